@@ -10,6 +10,7 @@ from adaptvr._compare import compare
 from adaptvr._estimate import AccuracyWarning, Estimate
 from adaptvr._most_likely_path import most_likely_path
 from adaptvr._rarity_sweep import rarity_sweep
+from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.approximators._kernel_ridge import KernelRidge
 from adaptvr.approximators._linear_basis import LinearBasis
 from adaptvr.approximators._neural_net import NeuralNet
@@ -22,8 +23,10 @@ from adaptvr.estimators._monte_carlo import monte_carlo
 from adaptvr.estimators._splitting import splitting
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._finite_chain import FiniteChain
+from adaptvr.problems._inputs import GaussianCopula
 from adaptvr.problems._jump_process import JumpProcess
 from adaptvr.problems._long_run import MeanHittingTime, SteadyState
+from adaptvr.problems._static import Expectation, RareEvent
 from adaptvr.training._adaptive_monte_carlo import AdaptiveMonteCarlo
 from adaptvr.training._asa import ASA
 from adaptvr.training._bellman import Bellman
@@ -43,7 +46,10 @@ __all__ = [
     "Chain",
     "CrossEntropy",
     "Estimate",
+    "Expectation",
     "FiniteChain",
+    "GaussianCopula",
+    "GaussianMixture",
     "JumpMultipliers",
     "JumpProcess",
     "KernelRidge",
@@ -51,6 +57,7 @@ __all__ = [
     "LinearBasis",
     "MeanHittingTime",
     "NeuralNet",
+    "RareEvent",
     "Regressor",
     "SteadyState",
     "Table",

@@ -9,17 +9,19 @@ from dataclasses import replace
 from typing import Any
 
 from adaptvr._arguments import generator
+from adaptvr._automatic_static import estimate_static
 from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Purpose, Seed
 from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._table import Table
-from adaptvr.estimators._chain_run import ChainRun, Request
+from adaptvr.estimators._chain_run import ChainRun
 from adaptvr.estimators._long_run import by_cycles_if_long_run
 from adaptvr.estimators._path_source import MIN_SAMPLES
-from adaptvr.estimators._run import INTERRUPTED, Goal
+from adaptvr.estimators._run import INTERRUPTED, Goal, Request
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._horizon import StepLimit
+from adaptvr.problems._static import Static
 from adaptvr.sampling._graph import list_states
 from adaptvr.sampling._measures import NegativeCostError, Plain
 from adaptvr.training._bellman import SOLVED_DIRECTLY, Bellman
@@ -61,14 +63,17 @@ def estimate(
     martingale control variate if some costs are negative. If they cast doubt on the net, it trains further and
     samples afresh. The result's `method` says what was done.
 
+    For a `RareEvent` or an `Expectation` it trains a `GaussianMixture`, and samples from it with Sobol points.
+
     Parameters
     ----------
-    problem : Chain, SteadyState or MeanHittingTime
+    problem : Chain, SteadyState, MeanHittingTime, RareEvent or Expectation
     rtol, atol : float, optional
         The half-width of the 95% interval to reach, relative or absolute. With no tolerance and no
         budget, `rtol` is 0.01.
     max_evaluations : int, optional
-        A limit on steps simulated and states examined, training included.
+        A hard limit on steps simulated and states examined, or on rows given to a static problem's function.
+        Training is included.
     max_seconds : float, optional
         A limit on time, training included.
     rng : int or numpy.random.Generator, optional
@@ -93,6 +98,8 @@ def estimate(
     if rtol is None and atol is None and not budget.is_limited:
         rtol = DEFAULT_RTOL
     request = Request(Goal.of(None, rtol, atol, budget, n_jobs), generator(rng), budget)
+    if isinstance(problem, Static):
+        return request.finish(estimate_static(problem, request, progress))
 
     def on_chain(chain: Chain, part: Request) -> Estimate:
         is_tight = part.goal.rtol is not None and part.goal.rtol < TIGHT_RTOL

@@ -14,6 +14,7 @@ import safetensors
 import safetensors.numpy
 
 from adaptvr._typing import Array
+from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.approximators._kernel_ridge import KernelRidge
 from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._linear_basis import LinearBasis
@@ -25,7 +26,7 @@ FORMAT_VERSION = 1
 METADATA_KEY = "adaptvr"
 SECTION = "approximator"  # other sections, such as "trainer", are covered by the digest and otherwise ignored
 KINDS: dict[str, type[Learned]] = {
-    kind.__name__: kind for kind in (Table, LinearBasis, KernelRidge, NeuralNet, JumpMultipliers)
+    kind.__name__: kind for kind in (Table, LinearBasis, KernelRidge, NeuralNet, JumpMultipliers, GaussianMixture)
 }
 SUPPLIED = {"supplied_at_load": True}  # stands for a setting that is code
 REMEDY = "Copy it again from its source, or train and save it again."

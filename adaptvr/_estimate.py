@@ -32,6 +32,7 @@ class _Figures(NamedTuple):
     variance: float
     log_unit: float = 0.0
     bounds: tuple[float, float] = (-math.inf, math.inf)  # on the true value, in ordinary units
+    freedom: float | None = None  # of the standard error, if not n − 1
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,7 +56,7 @@ class Estimate:
     n : int
         The number of samples.
     evaluations : int
-        Steps simulated and states examined, in training too.
+        Steps simulated and states examined, or rows given to a static problem's function; in training too.
     seconds : float
     method : str
         What was done, in words.
@@ -120,7 +121,8 @@ class Estimate:
     def _half_width(self, confidence_level: float = 0.95) -> float:
         if positive_number("confidence_level", confidence_level, maximum=1) == 1:
             raise ValueError("`confidence_level` must be below 1, such as 0.95.")
-        return float(special.stdtrit(max(self.n - 1, 1), (1 + confidence_level) / 2)) * self._figures.standard_error
+        freedom = self._figures.freedom or max(self.n - 1, 1)
+        return float(special.stdtrit(freedom, (1 + confidence_level) / 2)) * self._figures.standard_error
 
     def _in_ordinary_units(self, figure: float) -> float:
         if figure == 0 or math.isinf(figure):

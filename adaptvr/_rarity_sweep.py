@@ -13,10 +13,10 @@ from adaptvr._arguments import function_argument, generator, positive_number, wh
 from adaptvr._budget import Budget
 from adaptvr._text_table import TextTable, from_log
 from adaptvr._typing import Seed
-from adaptvr.estimators._chain_run import ChainRun, Request, walk_on
+from adaptvr.estimators._chain_run import ChainRun, walk_on
 from adaptvr.estimators._importance_sampling import sampling_measure
 from adaptvr.estimators._moments_of_order import exact_log_moment, sampled_log_moments
-from adaptvr.estimators._run import Goal
+from adaptvr.estimators._run import Goal, Request
 from adaptvr.sampling._measures import Measure, Plain
 from adaptvr.sampling._table_walk import TableWalk
 

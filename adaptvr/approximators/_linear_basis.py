@@ -34,6 +34,8 @@ class LinearBasis(Linear):
         Your own functions each map states ``(n, d)`` to ``(n,)`` or ``(n, m)``, and come with a constant.
     degree : int, optional
         Of the polynomials. By default the highest up to 6 that gives at most 250 terms.
+    interactions : bool, optional
+        If false, the polynomial is a sum of polynomials of one coordinate each, which suits many coordinates.
     size : int, optional
         The number of bumps or exponentials.
     grow : int, optional
@@ -63,6 +65,7 @@ class LinearBasis(Linear):
         basis: str | StateFunction | Sequence[StateFunction] = "polynomial",
         *,
         degree: int | None = None,
+        interactions: bool = True,
         size: int = DEFAULT_SIZE,
         grow: int = 0,
         boundaries: bool | None = None,
@@ -70,7 +73,7 @@ class LinearBasis(Linear):
         guess: StateFunction | None = None,
     ) -> None:
         self.basis, self.degree, self.size, self.grow = basis, degree, size, grow
-        self.boundaries, self.log, self.guess = boundaries, log, guess
+        self.interactions, self.boundaries, self.log, self.guess = interactions, boundaries, log, guess
 
     @property
     def _functions(self) -> list[StateFunction]:
@@ -87,10 +90,13 @@ class LinearBasis(Linear):
     def _lay_out(self, states: Array, corrections: Array, extent: Array, rng: np.random.Generator) -> None:
         dimension, size = states.shape[1], whole_number("size", self.size)
         degree = self._degree(dimension)
-        most = math.comb(dimension + degree, degree) + size + whole_number("grow", self.grow, minimum=0)
+        most = self._terms(dimension, degree) + size + whole_number("grow", self.grow, minimum=0)
         self._require_few_parameters(most, "Lower `degree`, `size` or `grow`.")
         self._box = StateBox.around(extent)
-        self._powers = PolynomialFeatures(degree).fit(states[:1]).powers_
+        if self.interactions:
+            self._powers = PolynomialFeatures(degree).fit(states[:1]).powers_
+        else:
+            self._powers = np.kron(np.arange(degree + 1)[:, None], np.eye(dimension, dtype=int))[dimension - 1 :]
         self._rates = _rates(dimension, size, rng) if self.basis == "exponential" else np.empty((0, dimension))
         self._bumps, self._grown = np.empty((0, dimension + 1)), 0
         if self.basis == "radial":
@@ -104,7 +110,10 @@ class LinearBasis(Linear):
         if self.basis != "polynomial":
             return 0 if self._functions else 1
         degrees = range(1, HIGHEST_DEFAULT_DEGREE + 1)
-        return max(k for k in degrees if k == 1 or math.comb(dimension + k, k) <= DEFAULT_TERMS)
+        return max(k for k in degrees if k == 1 or self._terms(dimension, k) <= DEFAULT_TERMS)
+
+    def _terms(self, dimension: int, degree: int) -> int:
+        return math.comb(dimension + degree, degree) if self.interactions else 1 + dimension * degree
 
     def _inputs(self, states: Array) -> Array:
         scaled = self._box.scaled(states)
@@ -114,10 +123,7 @@ class LinearBasis(Linear):
         legendre = np.polynomial.legendre.legvander(argument, self._powers.max())
         if self.degree is None:  # nobody asked for a sixth power, so outside the box v grows at most as a square
             legendre[..., 3:] = np.polynomial.legendre.legvander(inside, self._powers.max())[..., 3:]
-        terms = np.ones((len(states), len(self._powers)))
-        for coordinate, powers in enumerate(self._powers.T):
-            terms[:, powers > 0] *= legendre[:, coordinate, powers[powers > 0]]
-        columns = [terms]
+        columns = [_products(legendre, self._powers)]
         if isinstance(self.basis, str) if self.boundaries is None else self.boundaries:
             columns.append(self._box.features(states)[:, states.shape[1] :])
         columns.append(np.exp(inside @ self._rates.T - np.abs(self._rates).sum(axis=1)))
@@ -166,6 +172,15 @@ class LinearBasis(Linear):
         self._bumps = arrays.get("bumps", none).reshape(-1, size + 1)
         self._grown = int(arrays.get("grown", none).sum())
         self.parameters_ = arrays["parameters"].reshape(self._inputs(self._box.lows[None]).shape[1])
+
+
+def _products(legendre: Array, powers: Array) -> Array:
+    """For each row of `powers`, the product over coordinates of those polynomials. Most factors are 1, and skipped."""
+    by_term, factors = legendre.transpose(2, 1, 0), max(np.count_nonzero(powers, axis=1).max(), 1)
+    terms = np.ones((len(powers), len(legendre)))
+    for coordinates in np.argsort(powers == 0, axis=1, kind="stable")[:, :factors].T:
+        terms *= by_term[powers[np.arange(len(powers)), coordinates], coordinates]
+    return terms.T
 
 
 def _rates(dimension: int, size: int, rng: np.random.Generator) -> Array:

@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-import time
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from adaptvr._arguments import generator, whole_number
-from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate, _Figures
-from adaptvr._typing import Seed
 from adaptvr.approximators._table import Table
 from adaptvr.estimators._path_source import PathSource
-from adaptvr.estimators._run import Goal, run
+from adaptvr.estimators._run import Request, run
 from adaptvr.problems._chain import Chain, require_chain
 from adaptvr.problems._horizon import Deadline
 from adaptvr.problems._jump_process import JumpProcess
@@ -26,36 +20,6 @@ from adaptvr.sampling._measures import Measure, ZeroVariance
 from adaptvr.sampling._table_walk import TableWalk
 
 QUICKLY_LISTED = 100_000  # states
-
-
-@dataclass(frozen=True)
-class Request:
-    """The caller's checked options."""
-
-    goal: Goal
-    rng: np.random.Generator
-    budget: Budget
-    max_length: int | None = None
-    started: float = field(default_factory=time.time)
-
-    @classmethod
-    def of(
-        cls,
-        n: int | None,
-        rtol: float | None,
-        atol: float | None,
-        max_seconds: float | None,
-        rng: Seed,
-        n_jobs: int | None,
-        max_path_length: int | None,
-    ) -> Request:
-        budget = Budget.of(max_seconds)
-        max_length = None if max_path_length is None else whole_number("max_path_length", max_path_length)
-        return cls(Goal.of(n, rtol, atol, budget, n_jobs), generator(rng), budget, max_length)
-
-    def finish(self, estimate: Estimate) -> Estimate:
-        """Stamp the whole call's cost on a result, and issue its warnings."""
-        return replace(estimate, seconds=time.time() - self.started, evaluations=self.budget.spent)._announced()
 
 
 @dataclass(frozen=True)

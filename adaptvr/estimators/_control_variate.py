@@ -4,8 +4,9 @@ from typing import Any
 
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
-from adaptvr.estimators._chain_run import ChainRun, Request
+from adaptvr.estimators._chain_run import ChainRun
 from adaptvr.estimators._long_run import by_cycles_if_long_run, centred_estimate
+from adaptvr.estimators._run import Request
 from adaptvr.estimators._values import Values
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._long_run import LongRun, SteadyState

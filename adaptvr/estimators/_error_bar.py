@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from adaptvr._typing import Array
 from adaptvr.estimators._moments import Moments
 
 EXTRA_EXTREMES = 2
@@ -20,6 +21,15 @@ def standard_error(moments: Moments, allowance: float = 0.0) -> float:
     """
     farthest = max(moments.highest - moments.mean, moments.mean - moments.lowest)
     return math.sqrt(moments.variance / moments.n + EXTRA_EXTREMES * (farthest / moments.n) ** 2 + allowance**2)
+
+
+def replicated_error(sizes: Array, means: Array) -> tuple[float, float, float]:
+    """The mean of independent replicates weighted by size, its standard error, and that error's degrees of freedom."""
+    shares = sizes / sizes.sum()
+    mean = float(shares @ means)
+    squares = np.square(shares * (means - mean)) / (1 - shares)
+    # As above, but a replicate is a mean already, so one more of the most extreme will do.
+    return mean, math.sqrt(squares.sum() + squares.max()), max(np.sum(shares**2) ** 2 / np.sum(shares**4) - 1, 1)
 
 
 def tail_warnings(moments: Moments) -> list[str]:

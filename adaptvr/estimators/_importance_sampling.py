@@ -8,12 +8,15 @@ from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
 from adaptvr.approximators._samplers import Sampler
-from adaptvr.estimators._chain_run import ChainRun, Request, walk_on
+from adaptvr.estimators._chain_run import ChainRun, walk_on
 from adaptvr.estimators._long_run import by_cycles_if_long_run
 from adaptvr.estimators._moments import Moments
+from adaptvr.estimators._run import Request
+from adaptvr.estimators._static_run import sample_evenly
 from adaptvr.estimators._values import Values
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._long_run import LongRun
+from adaptvr.problems._static import Static
 from adaptvr.sampling._graph import StateGraph
 from adaptvr.sampling._measures import (
     Biased,
@@ -24,13 +27,14 @@ from adaptvr.sampling._measures import (
     log_payoffs,
     require_non_negative_costs,
 )
+from adaptvr.sampling._proposals import as_proposal
 
 PILOT_PATHS, PILOT_LENGTH = 32, 200
 SHIFT_FACTOR = 4
 
 
 def importance_sampling(
-    problem: Chain | LongRun,
+    problem: Chain | LongRun | Static,
     approximator: Any,
     *,
     n: int | None = None,
@@ -47,17 +51,21 @@ def importance_sampling(
     costs are weighted by the likelihood ratio. That is unbiased for any v. If the chain has running
     costs, a terminal cost is added and then subtracted, so that paths stop.
 
+    For a static problem it averages ``f(X) p(X) / q(X)`` over replicates of scrambled Sobol points from a proposal q.
+
     Parameters
     ----------
-    problem : Chain, SteadyState or MeanHittingTime
-        Its costs must not be negative.
+    problem : Chain, SteadyState, MeanHittingTime, RareEvent or Expectation
+        A chain's costs must not be negative.
     approximator : Approximator, callable or array_like
         A trained approximator, a function from states ``(n, d)`` to values ``(n,)``, or for a
         `FiniteChain` one value a state. v counts as 0 where the chain stops, whatever is given there.
         Elsewhere a value of 0 or less is floored, and NaN is an error. Or a sampler, which gives the change of
         measure directly: `JumpMultipliers`, or one of the baselines in `adaptvr.models`.
+        A static problem takes a trained `GaussianMixture`, or your own proposal in any form that its `inputs` can
+        have. A tenth of the draws then come from widened inputs, so that a region that yours misses still counts.
     n : int, optional
-        The number of paths.
+        The number of paths, or of evaluations of a static problem's function.
     rtol, atol : float, optional
         In place of `n`: sample until the half-width of the 95% interval is at most ``rtol * abs(mean)``
         or `atol`.
@@ -82,6 +90,10 @@ def importance_sampling(
     '2.8e-24'
     """
     request = Request.of(n, rtol, atol, max_seconds, rng, n_jobs, max_path_length)
+    if isinstance(problem, Static):
+        return request.finish(
+            sample_evenly(problem, as_proposal(problem, approximator), "importance sampling", request)
+        )
 
     def on_chain(chain: Chain, part: Request) -> Estimate:
         run = ChainRun.on(chain, part, approximator)

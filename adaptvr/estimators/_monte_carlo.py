@@ -3,14 +3,18 @@
 from adaptvr._arguments import one_of
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
-from adaptvr.estimators._chain_run import Request
+from adaptvr.approximators._gaussians import Mixture
 from adaptvr.estimators._long_run import by_cycles_if_long_run, centred_estimate, plain_estimate
+from adaptvr.estimators._run import Request, run
+from adaptvr.estimators._static_run import IndependentSource, sample_evenly
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._long_run import LongRun, SteadyState
+from adaptvr.problems._static import Static
+from adaptvr.sampling._proposals import MixtureProposal
 
 
 def monte_carlo(
-    problem: Chain | LongRun,
+    problem: Chain | LongRun | Static,
     *,
     n: int | None = None,
     rtol: float | None = None,
@@ -21,15 +25,15 @@ def monte_carlo(
     n_jobs: int | None = None,
     max_path_length: int | None = None,
 ) -> Estimate:
-    """Average the total cost ``Σ discount**j · cost of step j`` over independent paths.
+    """Average the total cost ``Σ discount**j · cost of step j`` over independent paths, or a static problem's function.
 
     Parameters
     ----------
-    problem : Chain, SteadyState or MeanHittingTime
+    problem : Chain, SteadyState, MeanHittingTime, RareEvent or Expectation
     n, rtol, atol, max_seconds, rng, n_jobs, max_path_length
         As for `importance_sampling`.
-    sampler : {"iid"}
-        Where the random numbers come from.
+    sampler : {"iid", "sobol"}
+        Where the random numbers come from. Scrambled Sobol points are for static problems.
 
     Returns
     -------
@@ -41,8 +45,13 @@ def monte_carlo(
     >>> round(result.mean, 2)
     0.25
     """
-    one_of("sampler", sampler, ("iid",))
+    one_of("sampler", sampler, ("iid", "sobol") if isinstance(problem, Static) else ("iid",))
     request = Request.of(n, rtol, atol, max_seconds, rng, n_jobs, max_path_length)
+    if isinstance(problem, Static) and sampler == "sobol":
+        plain = MixtureProposal(Mixture.standard(problem._dimension))
+        return request.finish(sample_evenly(problem, plain, "scrambled Sobol points", request))
+    if isinstance(problem, Static):
+        return request.finish(run(IndependentSource(problem), request.goal, request.rng, request.budget))
     if isinstance(problem, SteadyState):
         return request.finish(centred_estimate(problem, request, None, "plain Monte Carlo"))
     return request.finish(by_cycles_if_long_run(problem, request, plain_estimate))

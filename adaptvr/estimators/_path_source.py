@@ -64,6 +64,8 @@ class PathSource:
 
     first_chunk, least_samples = 256, MIN_SAMPLES
 
+    has_fixed_cost = False
+
     @property
     def releases_gil(self) -> bool:
         return self.walk.releases_gil

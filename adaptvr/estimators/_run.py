@@ -9,15 +9,16 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from adaptvr._arguments import positive_number, whole_number
+from adaptvr._arguments import generator, positive_number, whole_number
 from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate
 from adaptvr._threads import one_thread
+from adaptvr._typing import Seed
 
 LEAST_WORK = 5e7  # evaluations; fewer than a source's least samples do if they would cost more
 GROWTH = 4  # of n between two looks at the interval
@@ -53,6 +54,10 @@ class Source(Protocol[T]):
 
     @property
     def releases_gil(self) -> bool: ...
+    @property
+    def has_fixed_cost(self) -> bool:
+        """Whether a sample is one evaluation and the final check is free, so that a budget can be spent exactly."""
+
     @property
     def first_chunk(self) -> int: ...
     @property
@@ -107,6 +112,37 @@ class Goal:
         return min(*ratios, math.inf)
 
 
+@dataclass(frozen=True)
+class Request:
+    """The caller's checked options."""
+
+    goal: Goal
+    rng: np.random.Generator
+    budget: Budget
+    max_length: int | None = None
+    started: float = field(default_factory=time.time)
+
+    @classmethod
+    def of(
+        cls,
+        n: int | None,
+        rtol: float | None,
+        atol: float | None,
+        max_seconds: float | None,
+        rng: Seed,
+        n_jobs: int | None,
+        max_path_length: int | None = None,
+        max_evaluations: int | None = None,
+    ) -> Request:
+        budget = Budget.of(max_seconds, max_evaluations)
+        max_length = None if max_path_length is None else whole_number("max_path_length", max_path_length)
+        return cls(Goal.of(n, rtol, atol, budget, n_jobs), generator(rng), budget, max_length)
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        """Stamp the whole call's cost on a result, and issue its warnings."""
+        return replace(estimate, seconds=time.time() - self.started, evaluations=self.budget.spent)._announced()
+
+
 def run(source: Source[Any], goal: Goal, rng: np.random.Generator, budget: Budget) -> Estimate:
     return _Run(source, goal, rng, budget).result()
 
@@ -116,6 +152,8 @@ class _Run(Generic[T]):
         self.source, self.goal, self.budget = source, goal, budget
         self.streams = np.random.SeedSequence(rng.integers(2**63, size=2).tolist())
         self.sampling = budget.share(0.9)  # the rest is for the final check
+        if source.has_fixed_cost:
+            self.sampling.limit = budget.evaluations_left
         self.tally = self._first_chunk()
         self.started = time.time()
         self.can_go_on = not (self.tally.ran_out or self.tally.is_spoilt)
@@ -125,7 +163,8 @@ class _Run(Generic[T]):
             self._draw_up_to(self.goal.n)
             estimate = self._checked()
             if estimate.n < self.goal.n and not self.tally.is_spoilt:
-                message = f"`max_seconds` ended after {estimate.n:,} of the {self.goal.n:,} samples."
+                limit = "`max_seconds`" if self.budget.limit == math.inf else "The budget"
+                message = f"{limit} ended after {estimate.n:,} of the {self.goal.n:,} samples."
                 return estimate._with_warnings(message)
             return estimate
         try:
@@ -139,6 +178,8 @@ class _Run(Generic[T]):
     def _to_tolerance(self) -> Estimate:
         least = min(self.source.least_samples, LEAST_WORK * self.tally.n / max(self.tally.evaluations, 1))
         foreseen = self.tally.n * min(self.goal.shortfall(self.source.estimate(self.tally)), 1e100) ** 2
+        if self.source.has_fixed_cost and not self.goal.has_tolerance and self.budget.evaluations_left < math.inf:
+            self._draw_up_to(self.tally.n + int(self.budget.evaluations_left))
         self._draw_up_to(int(np.clip(foreseen if self.goal.has_tolerance else 0, least, 2 * least)))
         last_chance = math.inf
         while self.can_go_on:
@@ -167,7 +208,8 @@ class _Run(Generic[T]):
         return np.random.default_rng(self.streams.spawn(1)[0])
 
     def _first_chunk(self) -> T:
-        count = int(min(self.goal.n or math.inf, self.source.first_chunk, max(self.sampling.evaluations_left / 200, 2)))
+        affordable = self.sampling.evaluations_left / (1 if self.source.has_fixed_cost else 200)
+        count = int(min(self.goal.n or math.inf, self.source.first_chunk, max(affordable, 2)))
         tally = _draw(self.source, count, self._stream(), self.sampling.deadline, self.sampling.evaluations_left)
         self.sampling.record(tally.evaluations)
         return tally
@@ -175,6 +217,8 @@ class _Run(Generic[T]):
     def _draw_up_to(self, total: int) -> None:
         while self.can_go_on and self.tally.n < total:
             affordable = 0.8 * self.sampling.evaluations_left * self.tally.n / max(self.tally.evaluations, 1)
+            if self.source.has_fixed_cost:
+                affordable = self.sampling.evaluations_left
             count = int(min(total - self.tally.n, affordable, 64 * self.tally.n))
             if not self.sampling.allows() or count < min(total - self.tally.n, self.tally.n / 50):
                 self.can_go_on = False
@@ -199,7 +243,9 @@ class _Run(Generic[T]):
                 if not self.can_go_on and limit == math.inf:  # under a limit, the work done must not vary
                     return
                 size, rng = (count + piece) // pieces, np.random.default_rng(streams.spawn(1)[0])
-                yield delayed(_draw)(self.source, size, rng, self.sampling.deadline, limit)
+                yield delayed(_draw)(
+                    self.source, size, rng, self.sampling.deadline, size if self.source.has_fixed_cost else limit
+                )
 
         prefer, workers = "processes", self.goal.n_jobs
         if self.source.releases_gil:

@@ -19,11 +19,10 @@ from adaptvr._arguments import whole_number
 from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array, Seed
-from adaptvr.estimators._chain_run import Request
 from adaptvr.estimators._error_bar import standard_error, tail_warnings
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._path_source import PathTally
-from adaptvr.estimators._run import run
+from adaptvr.estimators._run import Request, run
 from adaptvr.estimators._values import Values
 from adaptvr.problems._chain import Chain, require_chain
 from adaptvr.problems._horizon import Deadline
@@ -63,7 +62,7 @@ class SplittingSource:
     particles: int
     max_length: int
 
-    releases_gil = False
+    releases_gil = has_fixed_cost = False
     first_chunk, least_samples = 4, 2 * FEWEST_RUNS
 
     def chunk_size(self, so_far: PathTally) -> int:

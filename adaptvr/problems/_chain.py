@@ -156,6 +156,14 @@ class Chain(ABC):
         checks.reject("transitions", successors, converted != successors, states, remedy)
         return converted, probabilities
 
+    def _description(self) -> dict[str, Any]:
+        return {
+            "problem": type(self).__name__,
+            "initial_state": self.initial_state.tolist(),
+            "discount": float(self.discount),
+            **({} if self.horizon is None else {"horizon": float(self.horizon)}),
+        }
+
     def _start(self) -> Array:
         """The initial state as a batch of one."""
         return checks.state_vector("initial_state", self.initial_state)[None]

@@ -9,18 +9,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from adaptvr._arguments import function_argument, one_of, positive_number
+from adaptvr._arguments import function_argument, one_of, positive_number, whole_number
 from adaptvr._typing import Array, StateFunction
+from adaptvr.approximators._gaussians import Mixture
 from adaptvr.approximators._linear_basis import LinearBasis
 from adaptvr.approximators._marquardt import Residuals, minimise
 from adaptvr.approximators._samplers import JumpMultipliers
 from adaptvr.problems import _checks as checks
 from adaptvr.problems._branches import Branches
+from adaptvr.problems._static import Static
 from adaptvr.sampling._graph import StateGraph
 from adaptvr.sampling._measures import log_payoffs
 from adaptvr.sampling._solve import log_most_likely
 from adaptvr.training._episodes import Episodes
 from adaptvr.training._exploration import Sketch
+from adaptvr.training._proposal_training import ProposalTraining
 from adaptvr.training._returns import Traces, priority_sample
 from adaptvr.training._simulator import Batch, Simulator
 from adaptvr.training._trainer import Report, Task
@@ -46,8 +49,8 @@ class CrossEntropy(ValueTrainer):
     minimises the variance itself. While too few paths meet a cost, reaching a level of a score stands in
     for it, and the level rises from step to step.
 
-    It trains samplers only, on problems whose costs come at the end: a value approximator for log v, or
-    `JumpMultipliers`.
+    It trains samplers only: a `GaussianMixture` on a `RareEvent` or an `Expectation`; and on a chain whose costs
+    come at the end, a value approximator for log v, or `JumpMultipliers`.
 
     Parameters
     ----------
@@ -56,7 +59,11 @@ class CrossEntropy(ValueTrainer):
         The share of the paths that sets the next level.
     score : callable, optional
         From states ``(n, d)`` to numbers that grow towards the target. By default it is made from the
-        probabilities of the most likely paths that exploring finds.
+        probabilities of the most likely paths that exploring finds. A static problem needs none.
+    smooth : bool, optional
+        On a static problem, whether a point counts in part as it nears a level. If not, it counts or does not.
+    batch_size : int, optional
+        On a static problem, the evaluations of one step. By default 700 + 8 d, or a tenth of the budget.
 
     Examples
     --------
@@ -70,13 +77,24 @@ class CrossEntropy(ValueTrainer):
     _direct_share = 0.8
 
     def __init__(
-        self, *, objective: str = "cross_entropy", elite: float = 0.1, score: StateFunction | None = None
+        self,
+        *,
+        objective: str = "cross_entropy",
+        elite: float = 0.1,
+        score: StateFunction | None = None,
+        smooth: bool = True,
+        batch_size: int | None = None,
     ) -> None:
         self.objective, self.elite, self.score = objective, elite, score
+        self.smooth, self.batch_size = smooth, batch_size
 
-    def init(self, task: Task) -> ValueState:
+    def init(self, task: Task) -> Any:
         one_of("objective", self.objective, tuple(SMOOTHING))
         positive_number("elite", self.elite, maximum=1)
+        if isinstance(task.problem, Static):
+            one_of("smooth", self.smooth, (True, False))
+            size = None if self.batch_size is None else whole_number("batch_size", self.batch_size, minimum=8)
+            return self._static(task).init(size)
         if self.score is not None:
             function_argument("score", self.score, "states (n, d) to scores (n,)")
         if self._suits(task) and not models_log(task):
@@ -90,9 +108,23 @@ class CrossEntropy(ValueTrainer):
             )
         return super().init(task)
 
-    def step(self, task: Task, state: ValueState) -> tuple[ValueState, Report]:
+    def step(self, task: Task, state: Any) -> tuple[Any, Report]:
+        if isinstance(task.problem, Static):
+            return self._static(task).step(state)
         state, report = super().step(task, state)
         return state, replace(report, is_warming_up=state.batch is not None and not self._hits_enough(state.batch))
+
+    def fallback(self, task: Task) -> Any:
+        if not isinstance(task.problem, Static):
+            return super().fallback(task)
+        given = task.approximator
+        return given if given._is_fitted else given._set_to(Mixture.standard(task.problem._dimension))
+
+    def finish(self, task: Task, state: Any, best: Any) -> Any:
+        return self._static(task).finish(state, best) if isinstance(task.problem, Static) else best
+
+    def _static(self, task: Task) -> ProposalTraining:
+        return ProposalTraining(task, self.objective, self.elite, self.smooth)
 
     def _batch_steps(self, state: ValueState) -> float:
         return 4 * super()._batch_steps(state)  # it learns only from the branches that are taken

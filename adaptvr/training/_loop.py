@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,7 @@ from adaptvr._budget import Budget, BudgetExhausted
 from adaptvr._estimate import warn
 from adaptvr._threads import one_thread
 from adaptvr._typing import Purpose, Seed
+from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._regressor import Regressor
@@ -23,6 +25,7 @@ from adaptvr.approximators._table import Table
 from adaptvr.problems._chain import require_chain
 from adaptvr.problems._finite_chain import FiniteChain
 from adaptvr.problems._long_run import LongRun
+from adaptvr.problems._static import Static
 from adaptvr.training._bellman import Bellman
 from adaptvr.training._cross_entropy import CrossEntropy
 from adaptvr.training._least_squares import LeastSquares
@@ -34,6 +37,7 @@ Callback = Callable[[dict[str, Any], Any], Any]
 
 DEFAULT_STEPS = 60
 PATIENCE = 10  # steps without progress, after which training with no budget stops
+STATIC_PATIENCE = 3
 PROGRESS = 0.85  # the error must fall to this share of its last mark
 GOOD_ENOUGH = 5e-4  # error of one path, at which training with no budget stops
 LOST_STEPS = 4
@@ -48,28 +52,32 @@ def train(
     purpose: Purpose = "importance_sampling",
     max_steps: int | None = None,
     max_seconds: float | None = None,
+    max_evaluations: int | None = None,
     rng: Seed = None,
     progress: bool | None = None,
     callbacks: Callback | Sequence[Callback] = (),
 ) -> Any:
-    """Learn an approximation v of the problem's value function.
+    """Learn an approximation v of the problem's value function, or a proposal for a static problem.
 
     After each step the approximator is measured on fresh paths, and the best one is returned, also
-    after Ctrl-C. With no budget, training stops when the error of one path stops falling.
+    after Ctrl-C. With no budget, training stops when the error of one path stops falling. If your function
+    raises an exception, the best so far is in the exception's `approximator`.
 
     Parameters
     ----------
-    problem : Chain, SteadyState or MeanHittingTime
-    approximator : Approximator, JumpMultipliers or scikit-learn regressor, optional
-        By default a `NeuralNet`, or a `Table` for a `FiniteChain`. It is not changed.
-        If it is trained already, training goes on from there.
+    problem : Chain, SteadyState, MeanHittingTime, RareEvent or Expectation
+    approximator : Approximator, JumpMultipliers, GaussianMixture or scikit-learn regressor, optional
+        By default a `NeuralNet`, a `Table` for a `FiniteChain`, or a `GaussianMixture` for a static problem.
+        It is not changed. If it is trained already, training goes on from there.
     trainer : Trainer, optional
-        By default `Bellman`; but `CrossEntropy` for `JumpMultipliers`, and `LeastSquares` for a regressor.
+        By default `Bellman`; but `CrossEntropy` for `JumpMultipliers` and `GaussianMixture`, and `LeastSquares`
+        for a regressor.
     purpose : {"importance_sampling", "control_variate"}
         The estimator that v is for. The first needs small relative errors, the second small absolute ones.
     max_steps : int, optional
     max_seconds : float, optional
-        Given either, training goes on until it is spent or v is exact.
+    max_evaluations : int, optional
+        Given any of these, training goes on until it is spent or v is exact.
     rng : int or numpy.random.Generator, optional
     progress : bool, optional
         Whether to show a bar. By default one appears on a terminal or in a notebook, after two seconds.
@@ -92,7 +100,11 @@ def train(
     (5, True)
     """
     one_of("purpose", purpose, ("importance_sampling", "control_variate"))
-    approximator, stream, budget = _checked(approximator, problem), generator(rng), Budget.of(max_seconds)
+    approximator, stream, budget = (
+        _checked(approximator, problem),
+        generator(rng),
+        Budget.of(max_seconds, max_evaluations),
+    )
     steps = None if max_steps is None else whole_number("max_steps", max_steps)
     callbacks = list(callbacks) if isinstance(callbacks, Sequence) else [callbacks]
     for callback in callbacks:
@@ -101,10 +113,16 @@ def train(
         raise TypeError(f"`trainer` must be a trainer such as av.Bellman(), but got {trainer!r}.")
     if isinstance(problem, LongRun):
         problem = chain_to_learn(problem, approximator, purpose, stream, budget)
-    task = Task(require_chain(problem), approximator, purpose, stream, budget)
-    outcome = Training(
-        task, trainer or _default_trainer(approximator), steps, callbacks, patient=steps is None and max_seconds is None
-    )
+    trainer, is_static = trainer or _default_trainer(approximator), isinstance(problem, Static)
+    if is_static != isinstance(approximator, GaussianMixture) or (is_static and not isinstance(trainer, CrossEntropy)):
+        raise ValueError(
+            "av.GaussianMixture() with av.CrossEntropy() is for a RareEvent or an Expectation, and the other "
+            f"approximators and trainers are for chains. Got {type(approximator).__name__} with "
+            f"{type(trainer).__name__} on a {type(problem).__name__}."
+        )
+    task = Task(problem if is_static else require_chain(problem), approximator, purpose, stream, budget)
+    outcome = Training(task, trainer, steps, callbacks, patient=steps is None and not budget.is_limited)
+    outcome.patience = STATIC_PATIENCE if is_static else PATIENCE
     outcome.run(progress)
     if outcome.warning:
         warn(outcome.warning)
@@ -134,7 +152,7 @@ class Training:
     def run(self, progress: bool | None) -> None:
         started = time.time() - (self.history[-1]["seconds"] if self.history else 0)
         try:
-            with progress_bar(progress, self.max_steps) as bar, one_thread():
+            with progress_bar(progress, self.max_steps) as bar, one_thread(), keeping_training(self._so_far):
                 self.state = self.state or self.trainer.init(self.task)
                 while not self.ended:
                     self.state, report = self.trainer.step(self.task, self.state)
@@ -159,18 +177,21 @@ class Training:
         self.ended, self._allowance, self._mark = "", 3.0, (len(self.history), Quality(math.inf))
 
     def result(self) -> Learned:
-        best = self.trainer.fallback(self.task) if self.best is None else self.best.approximator
-        problem = getattr(self.task.problem, "inner", self.task.problem)
+        if self.best is None:
+            best = self.trainer.fallback(self.task)
+        else:
+            with one_thread():
+                best = self.trainer.finish(self.task, self.state, self.best.approximator)
         trained_for = {
-            "problem": type(problem).__name__,
-            "initial_state": problem.initial_state.tolist(),
-            "discount": float(problem.discount),
-            **({} if problem.horizon is None else {"horizon": float(problem.horizon)}),
+            **getattr(self.task.problem, "inner", self.task.problem)._description(),
             "purpose": self.task.purpose,
             "trainer": repr(self.trainer),
             "ended": self.ended,
         }
         return best._with(history_=list(self.history), trained_for_=trained_for)
+
+    def _so_far(self) -> Learned | None:
+        return None if self.best is None else self.result()
 
     @property
     def _best_error(self) -> float:
@@ -178,7 +199,9 @@ class Training:
 
     def _take(self, report: Report, seconds: float) -> None:
         quality, step = report.quality, len(self.history) + 1
-        is_best = self.best is None or (not report.warning and quality.beats(self.best.quality, self._allowance))
+        is_best = self.best is None or (
+            not report.warning and (report.is_cumulative or quality.beats(self.best.quality, self._allowance))
+        )
         self._allowance = 1.0 if is_best else self._allowance * self.ageing
         if is_best:
             self.best = report
@@ -209,6 +232,24 @@ class Training:
         return "" if self.task.budget.allows() else "budget"
 
 
+@contextlib.contextmanager
+def keeping_training(trained: Callable[[], Learned | None]) -> Iterator[None]:
+    """Let an exception from the user's function carry what has been learned."""
+    try:
+        yield
+    except BudgetExhausted:
+        raise
+    except Exception as error:
+        if (approximator := trained()) is not None:
+            with contextlib.suppress(AttributeError):  # some exceptions take no attributes
+                error.approximator = approximator  # type: ignore[attr-defined]
+                error.add_note(
+                    "The training so far is kept in this exception's `approximator`. Save it, sample with it, or "
+                    "pass it to av.train to go on."
+                )
+        raise
+
+
 def is_bare_regressor(approximator: Any) -> bool:
     return (
         isinstance(approximator, BaseEstimator) and not isinstance(approximator, Learned) and is_regressor(approximator)
@@ -216,6 +257,8 @@ def is_bare_regressor(approximator: Any) -> bool:
 
 
 def _checked(approximator: Any, problem: Any) -> Learned:
+    if approximator is None and isinstance(problem, Static):
+        return GaussianMixture()
     if approximator is None:
         return Table() if isinstance(problem, FiniteChain) else NeuralNet()  # an index tells a net nothing
     if is_bare_regressor(approximator):
@@ -229,6 +272,6 @@ def _checked(approximator: Any, problem: Any) -> Learned:
 
 
 def _default_trainer(approximator: Learned) -> Trainer:
-    if isinstance(approximator, JumpMultipliers):
+    if isinstance(approximator, JumpMultipliers | GaussianMixture):
         return CrossEntropy()
     return LeastSquares() if isinstance(approximator, Regressor) else Bellman()

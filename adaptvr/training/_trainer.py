@@ -66,6 +66,7 @@ class Report:
     done: str = ""  # why no further step can help, if that is so
     warning: str = ""  # why training cannot go on, if that is so
     is_warming_up: bool = False  # so that its quality says nothing yet about progress
+    is_cumulative: bool = False  # fitted to all the data so far, so that it replaces the best whatever its quality
 
 
 class Trainer(BaseEstimator, ABC):
@@ -82,3 +83,7 @@ class Trainer(BaseEstimator, ABC):
     @abstractmethod
     def fallback(self, task: Task) -> Any:
         """What to return if the budget ends before the first step does."""
+
+    def finish(self, task: Task, state: Any, best: Any) -> Any:
+        """The best approximator, with anything that is fitted only once."""
+        return best

@@ -1,0 +1,92 @@
+"""What `estimate` does with a static problem: train a proposal, and sample with it, within one budget."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from adaptvr._budget import BudgetExhausted
+from adaptvr._estimate import Estimate
+from adaptvr.approximators._gaussian_mixture import GaussianMixture
+from adaptvr.estimators._replicates import ReplicatedSource
+from adaptvr.estimators._run import INTERRUPTED, Request
+from adaptvr.estimators._static_checks import no_estimate
+from adaptvr.estimators._static_run import sample_evenly
+from adaptvr.problems._static import Static
+from adaptvr.sampling._proposals import MixtureProposal
+from adaptvr.training._cross_entropy import CrossEntropy
+from adaptvr.training._loop import Training, keeping_training
+from adaptvr.training._proposal_training import BATCHES_IN_BUDGET, NOT_FOUND, batch_size
+from adaptvr.training._trainer import Task
+
+PLANNED_SHARE, LARGEST_SHARE = 0.45, 0.8  # of the budget, for training
+ATTEMPTS = 3
+FEWEST_TO_TRUST = 60  # points in a batch
+SETTLED_ERROR = 6.0  # of one sample
+
+
+def estimate_static(
+    problem: Static, request: Request, progress: bool | None, source: Callable[..., Any] = ReplicatedSource
+) -> Estimate:
+    goal, budget = request.goal, request.budget
+    try:
+        size = batch_size(problem, budget, PLANNED_SHARE, is_thrifty=goal.has_tolerance)
+    except BudgetExhausted:
+        return no_estimate(problem)
+    task = Task(problem, GaussianMixture(), "importance_sampling", request.rng, budget.share(LARGEST_SHARE))
+    training, least = Training(task, CrossEntropy(batch_size=size), patience=3), 2
+    training.callbacks = [lambda record, _: training.state.refinements >= least and _has_learned(training, request)]
+    for attempt in range(1, ATTEMPTS + 1):
+        training.run(progress)
+        proposal, part = training.result(), request
+        if training.warning == NOT_FOUND or training.ended == "interrupted":
+            part = replace(
+                request, goal=replace(goal, n=int(min(size, max(budget.evaluations_left, 2))), rtol=None, atol=None)
+            )
+        may_resume = attempt < ATTEMPTS and part is request and goal.has_tolerance and training.ended != "budget"
+        if may_resume:  # a proposal that is far worse than it looked is not worth waiting for
+            part = replace(request, budget=budget.share(1))
+            part.budget.limit = min(part.budget.limit, 4 * _sampling_work(training, request) + 20 * size)
+        with keeping_training(lambda trained=proposal: trained):
+            result = sample_evenly(problem, MixtureProposal.of(proposal), _method(proposal), part, source)
+        if result.reliable or not may_resume or INTERRUPTED in result.warnings or budget.evaluations_left < 10 * size:
+            break
+        least = training.state.refinements + 3
+        training.resume()
+    return replace(result, approximator=proposal)._with_warnings(*_doubts(training, result, size))
+
+
+def _method(proposal: GaussianMixture) -> str:
+    count = len(proposal.weights_)
+    law = "the inputs' own law" if proposal._mixture.is_standard else f"a learned mixture of {count} Gaussian(s)"
+    return f"Sobol points from {law}" + ", with a surrogate" * proposal.has_surrogate_
+
+
+def _sampling_work(training: Training, request: Request) -> float:
+    """The evaluations that independent draws would need to meet the tolerance; inf if that is not known."""
+    rtol = request.goal.rtol
+    return math.inf if rtol is None else 4 * min(training.history[-1]["error"] / rtol, 1e100) ** 2
+
+
+def _has_learned(training: Training, request: Request) -> bool:
+    state, errors = training.state, [record["error"] for record in training.history[-2:]]
+    spent = training.task.budget.spent / state.size
+    if max(errors) < 1.5 and max(errors) < 1.3 * min(errors) + 0.1:
+        return request.goal.has_tolerance or state.refinements >= 3 or spent + 1 > BATCHES_IN_BUDGET
+    return request.budget.is_limited and spent + 0.5 > BATCHES_IN_BUDGET * (1 if errors[-1] < SETTLED_ERROR else 1.3)
+
+
+def _doubts(training: Training, result: Estimate, size: int) -> list[str]:
+    state = training.state
+    if training.warning:
+        return [] if training.warning == NOT_FOUND and not result.reliable else [training.warning]
+    if state.refinements == 0 or size < FEWEST_TO_TRUST:
+        return ["The budget was too small for training to look for every way to fail. Allow more evaluations or time."]
+    if state.search.log_missed > result.log_mean + math.log(max(result.relative_error, 1e-300)):
+        return [
+            "The search was still finding new ways to fail when its budget ended, so the result may be too small. "
+            "Allow more evaluations, or estimate groups of them as problems of their own."
+        ]
+    return []

@@ -1,0 +1,134 @@
+"""A cheap stand-in for a limit state: a polynomial for each component of a proposal, with a measure of its doubt."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from adaptvr._typing import Array
+from adaptvr.approximators._linear_basis import LinearBasis
+
+HELD_OUT = 0.3
+MOST_TERMS, MOST_SEPARATE_TERMS, HIGHEST_DEGREE = 130, 450, 5
+POINTS_PER_TERM = 3
+WORTHWHILE = 0.25  # of the variance, left by a surrogate that is used
+
+
+class Expert(NamedTuple):
+    polynomial: LinearBasis
+    blur: float  # the error of its margins near 0
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    experts: tuple[Expert, ...]  # one for each region, or one for all
+    log_cap: float  # a guess at a point of larger weight is not worth its risk
+
+    @property
+    def terms(self) -> int:
+        return max(len(expert.polynomial.parameters_) for expert in self.experts)
+
+    def scores(self, normals: Array, regions: Array) -> Array:
+        """The margin in units of its error, so that the chance of failure is ``expit(−score)``."""
+        if len(self.experts) == 1:
+            return self.experts[0].polynomial._outputs(normals) / self.experts[0].blur
+        scores = np.empty(len(normals))
+        for number, (polynomial, blur) in enumerate(self.experts):
+            rows = np.flatnonzero(regions == number)
+            scores[rows] = polynomial._outputs(normals[rows]) / blur
+        return scores
+
+    def arrays(self) -> dict[str, Array]:
+        arrays = {"surrogate/blurs": np.array([expert.blur for expert in self.experts])}
+        for number, expert in enumerate(self.experts):
+            arrays |= {f"surrogate/{number}/{name}": array for name, array in expert.polynomial._arrays().items()}
+        return arrays | {"surrogate/log_cap": np.array([self.log_cap])}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array], dimension: int) -> Surrogate:
+        experts = []
+        for number, blur in enumerate(arrays["surrogate/blurs"].tolist()):
+            prefix, polynomial = f"surrogate/{number}/", _polynomial(1)._with(n_features_in_=dimension, log_=False)
+            polynomial._restore({name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)})
+            experts.append(Expert(polynomial, blur))
+        return cls(tuple(experts), arrays["surrogate/log_cap"].item())
+
+
+def fit_surrogate(
+    normals: Array, margins: Array, log_weights: Array, regions: Array, count: int, rng: np.random.Generator
+) -> Surrogate | None:
+    """From points that follow the proposal, with their weights and regions. None if it would save little."""
+    fails, is_held = margins <= 0, rng.random(len(margins)) < HELD_OUT
+    if min((fails & is_held).sum(), (~fails & is_held).sum()) < 10:
+        return None
+    log_cap = float(np.quantile(log_weights[fails], 0.99)) + 1.5
+    weights = np.exp(np.minimum(log_weights - log_cap, 0))[is_held]
+    margins = np.clip(margins, *np.quantile(margins[np.isfinite(margins)].tolist() or [0], [0, 1]) + np.array([-1, 1]))
+    margins = margins / max(np.median(np.abs(margins)), 1e-100 * np.abs(margins).max(), 1e-300)
+    whole = _expert(normals, margins, is_held)
+    if whole is None:
+        return None
+    options = [Surrogate((whole,), log_cap)]
+    if count > 1:
+        own = [np.flatnonzero(regions == number) for number in range(count)]
+        experts = [_expert(normals[rows], margins[rows], is_held[rows]) or whole for rows in own]
+        options.append(Surrogate(tuple(experts), log_cap))
+    left = [
+        np.mean(
+            np.square(weights * (fails[is_held] - special.expit(-option.scores(normals[is_held], regions[is_held]))))
+        )
+        for option in options
+    ]
+    # With equal weights and nearly every point failing, it is the complement that varies.
+    return options[int(np.argmin(left))] if min(left) < WORTHWHILE * np.var(weights * fails[is_held]) else None
+
+
+def _expert(normals: Array, margins: Array, is_held: Array) -> Expert | None:
+    """The polynomial that best foretells the held-out points near the boundary."""
+    if is_held.sum() < 10:
+        return None
+    sizes = np.abs(margins)
+    nearness = 1 / (1 + np.minimum(sizes / max(np.quantile(sizes, 0.3), 1e-100), 1e3) ** 3)
+    best, least = None, math.inf
+    for form in _forms(normals.shape[1], (~is_held).sum() // POINTS_PER_TERM):
+        polynomial = _least_squares(form, normals[~is_held], margins[~is_held], nearness[~is_held])
+        guesses = polynomial._outputs(normals[is_held])
+        error = np.average(np.minimum(np.abs(guesses - margins[is_held]), 1), weights=nearness[is_held])
+        if error < 0.8 * least:  # the forms grow in cost
+            best, least = Expert(polynomial, _blur(guesses, margins[is_held] <= 0, error)), error
+        if least < 1e-3:
+            break
+    return best
+
+
+def _forms(dimension: int, most: int) -> list[LinearBasis]:
+    """A plane, sums of functions of one variable, and the highest full polynomial that the points can bear."""
+    sizes = {(degree, False): 1 + degree * dimension for degree in (1, 2, 4)}
+    sizes = {form: size for form, size in sizes.items() if size <= min(most, MOST_SEPARATE_TERMS) or form[0] == 1}
+    full = {(degree, True): math.comb(dimension + degree, degree) for degree in range(2, HIGHEST_DEGREE + 1)}
+    sizes |= dict([(form, size) for form, size in full.items() if size <= min(most / 2, MOST_TERMS)][-2:])
+    return [_polynomial(*form) for form in sorted(sizes, key=sizes.__getitem__) if sizes[form] <= most]
+
+
+def _polynomial(degree: int, interactions: bool = True) -> LinearBasis:
+    return LinearBasis(degree=degree, interactions=interactions, boundaries=False, log=False)
+
+
+def _least_squares(form: LinearBasis, normals: Array, margins: Array, weights: Array) -> LinearBasis:
+    polynomial = form._started(normals, margins, False, np.random.default_rng(0))
+    terms = polynomial._inputs(normals)
+    curvature = (terms.T * weights) @ terms
+    curvature[np.diag_indices(len(curvature))] += 1e-11 * np.trace(curvature)
+    return polynomial._with(parameters_=linalg.cho_solve(linalg.cho_factor(curvature), (weights * margins) @ terms))
+
+
+def _blur(guesses: Array, fails: Array, error: float) -> float:
+    """By maximum likelihood, but not so small that a few hundred points could not have told."""
+    least = max(min(error, float(np.quantile(np.abs(guesses), 0.02))) / 2, 1e-4)
+    blurs = np.geomspace(least, max(2.0, least), 24)
+    losses = np.minimum(np.logaddexp(0, np.where(fails, guesses, -guesses) / blurs[:, None]), 8).sum(axis=1)
+    return float(blurs[np.argmin(losses)])

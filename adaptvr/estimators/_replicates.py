@@ -1,0 +1,182 @@
+"""Importance sampling of a static problem, in independent replicates of scrambled Sobol points.
+
+With a surrogate, a replicate draws many more points than it may evaluate. Each gets the surrogate's chance of failure
+c, and is evaluated with a known probability a, which is larger where the surrogate is in doubt. Then
+``w · (c + evaluated · (fails − c) / a)`` has the mean of ``w · fails``, whatever c is.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from adaptvr._budget import Budget, BudgetExhausted
+from adaptvr._estimate import Estimate, _Figures
+from adaptvr._typing import Array
+from adaptvr.estimators._error_bar import replicated_error
+from adaptvr.estimators._moments import Moments
+from adaptvr.estimators._static_checks import Seen, no_estimate
+from adaptvr.problems._static import RareEvent, Static
+from adaptvr.sampling._proposals import Draws, MixtureProposal, Proposal
+from adaptvr.sampling._sobol import along_a_curve
+
+REPLICATES = 8  # in a chunk
+FIRST_CHUNK = 512
+EVEN_SHARE = 0.4  # of the evaluations, spread without regard to the surrogate, which bounds the harm it can do
+MICROSECONDS = 45  # of our own work on candidates for each evaluation, by a fixed model of its cost
+MOST_CANDIDATES = 32  # for each evaluation
+NUMBERS_AT_ONCE = 2_000_000
+
+
+class Replicate(NamedTuple):
+    size: int  # evaluations
+    mean: float
+    log_unit: float
+    kept: tuple[Array, Array] | None  # values and log weights, for a quantile
+
+
+@dataclass(frozen=True)
+class ReplicatedTally:
+    replicates: tuple[Replicate, ...]
+    seen: Seen | None
+    evaluations: int
+    ran_out: bool
+    seconds: float
+    is_spoilt = False
+
+    @property
+    def n(self) -> int:
+        return sum(replicate.size for replicate in self.replicates)
+
+    def merged(self, other: ReplicatedTally) -> ReplicatedTally:
+        return ReplicatedTally(
+            self.replicates + other.replicates,
+            self.seen.merged(other.seen) if self.seen and other.seen else self.seen or other.seen,
+            self.evaluations + other.evaluations,
+            self.ran_out or other.ran_out,
+            self.seconds + other.seconds,
+        )
+
+
+@dataclass(frozen=True)
+class ReplicatedSource:
+    problem: Static
+    proposal: Proposal
+    method: str
+    planned: float = math.inf  # evaluations, if their number is known: a few large replicates beat many small ones
+    seconds: float = math.inf  # allowed
+    keeps_samples: bool = False
+
+    releases_gil, has_fixed_cost = False, True
+    least_samples = 4 * FIRST_CHUNK
+
+    @property
+    def first_chunk(self) -> int:
+        return FIRST_CHUNK if self.planned == math.inf else int(min(max(self.planned / 4, 2), self._largest_chunk))
+
+    @property
+    def _candidates_per_evaluation(self) -> float:
+        if self.proposal.surrogate is None:
+            return 1
+        assert isinstance(self.proposal, MixtureProposal)
+        size, count = self.problem._dimension, len(self.proposal.mixture.components)
+        cost = 0.3 + 0.05 * size + count * (0.06 + 0.003 * size) + 0.012 * self.proposal.surrogate.terms
+        return float(np.clip(MICROSECONDS / cost, 1, MOST_CANDIDATES))
+
+    @property
+    def _largest_chunk(self) -> int:
+        points = min(NUMBERS_AT_ONCE / self.problem._dimension, 2**16) / self._candidates_per_evaluation
+        return REPLICATES * 2 ** int(math.log2(max(points, 1)))
+
+    def chunk_size(self, so_far: ReplicatedTally) -> int:
+        # A chunk that a deadline cuts short is lost, so none may be a large part of the time.
+        timely = self.seconds / 10 * so_far.n / max(so_far.seconds, 1e-6)
+        return int(max(min(so_far.n + REPLICATES, self._largest_chunk, timely), REPLICATES))
+
+    def draw(self, count: int, rng: np.random.Generator, budget: Budget) -> ReplicatedTally:
+        started, parts, ran_out = time.time(), [], False
+        try:
+            for number in range(REPLICATES):
+                if size := (count + number) // REPLICATES:
+                    parts.append(self._replicate(size, rng, budget))
+        except BudgetExhausted:
+            ran_out = True
+        seen = reduce(Seen.merged, [seen for _, seen in parts]) if parts else None
+        return ReplicatedTally(tuple(part for part, _ in parts), seen, budget.spent, ran_out, time.time() - started)
+
+    def estimate(self, tally: ReplicatedTally) -> Estimate:
+        if tally.seen is None or len(tally.replicates) < 2:
+            return no_estimate(self.problem)
+        sizes, means, log_units = map(np.array, list(zip(*tally.replicates, strict=True))[:3])
+        moments = tally.seen.moments
+        log_unit = moments.log_unit
+        means = means * np.exp(np.minimum(log_units - log_unit, 300))
+        mean, error, freedom = replicated_error(sizes, means)
+        figures = _Figures(mean, math.hypot(error, self._unseen(moments)), tally.n * error**2, log_unit)
+        return tally.seen.judged(self.problem, figures._replace(freedom=freedom), tally.n, self.method)
+
+    def checked_estimate(self, tally: ReplicatedTally, rng: np.random.Generator, budget: Budget) -> Estimate:
+        return self.estimate(tally)
+
+    def _unseen(self, moments: Moments) -> float:
+        """Even points can all miss a small region, and then agree. This is the effect of one typical point in it."""
+        if not isinstance(self.problem, RareEvent):
+            return math.sqrt(moments.variance) / moments.n
+        typical = math.sqrt((moments.squared_deviations + moments.n * moments.mean**2) / max(moments.nonzero, 1))
+        return typical / moments.n / (1 if self.proposal.surrogate is None else 2 * EVEN_SHARE)
+
+    def _replicate(self, size: int, rng: np.random.Generator, budget: Budget) -> tuple[Replicate, Seen]:
+        budget.charge()
+        surrogate = self.proposal.surrogate
+        count = size if surrogate is None else max(2 ** round(math.log2(size * self._candidates_per_evaluation)), size)
+        draws = self.proposal.draw(count, rng)
+        chances, rates, rows = np.zeros(count), np.ones(count), np.arange(count)
+        if surrogate is not None:
+            scores = np.nan_to_num(surrogate.scores(draws.normals, draws.regions))
+            is_trusted = draws.log_weights <= surrogate.log_cap
+            chances = special.expit(-np.clip(scores, -600, 600)) * is_trusted
+            stakes = np.exp(np.minimum(draws.log_weights - surrogate.log_cap, 0))
+            rates = _rates(stakes * np.where(is_trusted | (scores > 0), 1 / (1 + np.abs(scores) / 2) ** 2, 1), size)
+            rows = _systematic(rates, along_a_curve(draws.uniforms), size, rng)
+        values = self._values(draws, rows, budget)
+        integrand, log_weights = self.problem._integrand(values), draws.log_weights
+        terms = chances.copy()
+        terms[rows] += (integrand - chances[rows]) / rates[rows]
+        log_unit = float(log_weights[terms != 0].max(initial=-math.inf))
+        mean = terms @ np.exp(np.minimum(log_weights - log_unit, 0)) / count if log_unit > -math.inf else 0.0
+        seen = Seen.of(self.problem, draws.normals[rows], values, log_weights[rows])
+        return Replicate(size, float(mean), log_unit, (values, log_weights) if self.keeps_samples else None), seen
+
+    def _values(self, draws: Draws, rows: Array, budget: Budget) -> Array:
+        if draws.points is None:
+            return self.problem._evaluate(draws.normals[rows], budget)
+        # The user's function need not be defined where the inputs cannot lie.
+        values, is_possible = np.ones(len(rows)), draws.log_weights > -np.inf
+        values[is_possible] = self.problem._evaluate_at(draws.points[is_possible], budget)
+        return values
+
+
+def _rates(stakes: Array, size: int) -> Array:
+    """Probabilities of evaluation that add up to `size`: an even share, and the rest by stakes, up to 1."""
+    count = len(stakes)
+    if size == count:
+        return np.ones(count)
+    floor, stakes = EVEN_SHARE * size / count, stakes + 1e-9 * stakes.max() + 1e-200
+    falling = np.sort(stakes)[::-1]
+    rests = np.cumsum(falling[::-1])[::-1][:size]
+    # The factor if the first k are sure to be evaluated. The right k is the first that leaves the next below 1.
+    factors = ((1 - EVEN_SHARE) * size - np.arange(size) * (1 - floor)) / rests
+    factor = factors[np.argmax(factors * falling[:size] <= 1 - floor)]
+    return np.minimum(floor + factor * stakes, 1)
+
+
+def _systematic(rates: Array, order: Array, size: int, rng: np.random.Generator) -> Array:
+    """Exactly `size` rows, each with its own probability, and evenly spread along the order."""
+    edges = np.cumsum(rates[order])
+    return order[np.searchsorted(edges[:-1], (rng.random() + np.arange(size)) * (edges[-1] / size), side="right")]

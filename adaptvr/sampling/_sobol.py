@@ -1,0 +1,39 @@
+"""Scrambled Sobol points. Each one is exactly uniform, so a mean over them is unbiased."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from adaptvr._typing import Array
+
+BITS = 30
+EVEN_COORDINATES = 40  # further ones gain nothing that is worth their cost, and are drawn independently
+
+
+def sobol(count: int, dimension: int, rng: np.random.Generator) -> Array:
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(dimension, bits=BITS, rng=int(rng.integers(2**63)))
+    corners = engine.random_base2(math.ceil(math.log2(max(count, 1))))[:count]
+    return np.clip(corners + rng.random(corners.shape) * 2.0**-BITS, 2.0**-60, 1 - 2.0**-53)
+
+
+def even_noise(count: int, dimension: int, rng: np.random.Generator, with_choice: bool) -> tuple[Array, Array, Array]:
+    """The Sobol points; a uniform number to choose a component by, if one is needed; and standard normal noise."""
+    even = min(dimension, EVEN_COORDINATES)
+    uniforms = sobol(count, even + with_choice, rng)
+    noise = special.ndtri(uniforms[:, with_choice:])
+    if even < dimension:
+        noise = np.hstack([noise, rng.standard_normal((count, dimension - even))])
+    return uniforms, uniforms[:, 0], noise
+
+
+def along_a_curve(uniforms: Array) -> Array:
+    """An order in which neighbours are mostly close in the first three coordinates (Morton's)."""
+    cells = (uniforms[:, :3] * 64).astype(np.uint8)
+    keys = np.zeros(len(cells), dtype=np.int32)
+    spread = sum(((np.arange(64) >> bit) & 1) << (3 * bit) for bit in range(6))
+    for coordinate in range(cells.shape[1]):
+        keys |= np.asarray(spread, dtype=np.int32)[cells[:, coordinate]] << (2 - coordinate)
+    return np.argsort(keys, kind="stable")
