@@ -126,7 +126,11 @@ FURTHER = {
     "parallel of 15": (normals(15), lambda x: 0.5 - x.min(axis=1), tail(0.5) ** 15),
     "3 of 6": (normals(6), lambda x: 2.5 - np.sort(x, axis=1)[:, -3], stats.binom.sf(2, 6, tail(2.5))),
     "thin band": (normals(2), lambda x: abs(x[:, 0] - 3) - 1e-3, tail(2.999) - tail(3.001)),
-    "thin ring": (normals(2), lambda x: abs(np.hypot(*x.T) - 4) - 0.02, np.exp(-(3.98**2) / 2) - np.exp(-(4.02**2) / 2)),
+    "thin ring": (
+        normals(2),
+        lambda x: abs(np.hypot(*x.T) - 4) - 0.02,
+        np.exp(-(3.98**2) / 2) - np.exp(-(4.02**2) / 2),
+    ),
     "small ball": (normals(3), lambda x: np.linalg.norm(x - [3, 1, 0], axis=1) - 0.3, stats.ncx2.cdf(0.09, 3, 10)),
     "outside a sphere in 5": (normals(5), lambda x: 36 - np.square(x).sum(axis=1), stats.chi2.sf(36, 5)),
     "outside a sphere in 30": (normals(30), lambda x: 80 - np.square(x).sum(axis=1), stats.chi2.sf(80, 30)),

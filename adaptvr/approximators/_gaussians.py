@@ -10,8 +10,8 @@ from scipy import special
 
 from adaptvr._typing import Array
 
-WIDE_SHARE = 0.4  # of each component
-WIDENING = 1.5  # of a fitted variance below 1, in the narrow layer
+LAYER_SHARES = np.array([0.55, 0.3, 0.15])
+WIDENINGS = np.array([[0.5], [3.0]])  # of a small variance in the first two layers, if only one direction has such
 FULL_RANK = 8  # the dimension up to which every direction has its own variance
 
 
@@ -19,8 +19,8 @@ FULL_RANK = 8  # the dimension up to which every direction has its own variance
 class Gaussian:
     """Its own variance along a few orthonormal directions, and one for all the rest, so that it costs O(d) a point.
 
-    It is drawn in two layers. The narrow one follows the fit. The wide one has a variance of at least 1 along each
-    direction, because a failure domain is a half-space more often than not, where less gives unbounded weights.
+    It is drawn in three layers, from one that follows the fit to one with no variance below 1. A failure domain is a
+    half-space more often than not, and there a smaller variance alone would give unbounded weights.
     """
 
     mean: Array
@@ -34,9 +34,24 @@ class Gaussian:
 
     @cached_property
     def layers(self) -> Array:
-        """The variances along the directions: narrow, then wide."""
-        wide = np.maximum(self.variances, 1)
-        return np.stack([np.minimum(WIDENING * self.variances, wide), wide * (1 + 0.4 / max(len(wide), 1))])
+        """One row a layer: the variances along the directions, then the rest's."""
+        fitted, counts = np.append(self.variances, self.rest), self._counts
+        lack = np.maximum(1 - fitted, 0)
+        widest = np.maximum(fitted, 1) * np.append(
+            np.full(len(self.variances), 1 + 0.4 / max(len(self.variances), 1)), 1
+        )
+        # Widening costs a factor in every direction, so the more there are, the less each gets.
+        return np.vstack(
+            [np.minimum(fitted * (1 + WIDENINGS * lack / np.sqrt(max(counts @ lack**2, 1))), widest), widest]
+        )
+
+    @property
+    def _counts(self) -> Array:
+        return np.append(np.ones(len(self.variances)), len(self.mean) - len(self.variances))
+
+    @property
+    def has_layers(self) -> bool:
+        return len(self.variances) > 0
 
     @property
     def mean_square(self) -> float:
@@ -44,24 +59,25 @@ class Gaussian:
 
     def log_ratio(self, normals: Array, squares: Array) -> Array:
         """`squares` are the squared lengths of `normals`."""
-        rank, logs = len(self.variances), squares / 2
+        distances = squares - 2 * (normals @ self.mean) + self.mean @ self.mean
+        if not self.has_layers:
+            return (squares - distances / self.rest - len(self.mean) * np.log(self.rest)) / 2
         along = np.square(self.directions @ normals.T - (self.directions @ self.mean)[:, None])
-        if others := len(self.mean) - rank:
-            left = squares - 2 * (normals @ self.mean) + self.mean @ self.mean - along.sum(axis=0)
-            logs = logs - left / (2 * self.rest) - others / 2 * np.log(self.rest)
-        if rank == 0:
-            return logs
-        heights = np.log([1 - WIDE_SHARE, WIDE_SHARE]) - np.log(self.layers).sum(axis=1) / 2
-        narrow, wide = heights[:, None] - (0.5 / self.layers) @ along
-        return logs + np.maximum(narrow, wide) + np.log1p(np.exp(-np.minimum(np.abs(narrow - wide), 40)))
+        heights = np.log(LAYER_SHARES) - np.log(self.layers) @ self._counts / 2
+        logs = heights[:, None] - (0.5 / self.layers[:, :-1]) @ along
+        if self._counts[-1]:
+            logs -= (0.5 / self.layers[:, -1:]) * (distances - along.sum(axis=0))
+        return squares / 2 + log_sum(logs)
 
-    def place(self, is_wide: Array, leading: Array, others: Array) -> Array:
+    def place(self, layers: Array, leading: Array, others: Array) -> Array:
         """Points from standard normal numbers: `leading` along the directions, and `others` for the rest."""
-        rank = len(self.variances)
-        along = leading[:, :rank] * np.sqrt(self.layers)[is_wide.astype(int)]
-        if rank == len(self.mean):
+        if not self.has_layers:
+            return self.mean + np.sqrt(self.rest) * others
+        scales = np.sqrt(self.layers)[layers]
+        along = leading[:, : len(self.variances)] * scales[:, :-1]
+        if not self._counts[-1]:
             return self.mean + along @ self.directions
-        others = np.sqrt(self.rest) * others
+        others = scales[:, -1:] * others
         return self.mean + others + (along - others @ self.directions.T) @ self.directions
 
 
@@ -85,7 +101,11 @@ class Mixture:
 
     @property
     def is_standard(self) -> bool:
-        return all(not part.mean.any() and part.rest == 1 and not len(part.variances) for part in self.components)
+        return all(not part.mean.any() and part.rest == 1 and not part.has_layers for part in self.components)
+
+    @property
+    def has_choice(self) -> bool:
+        return len(self.components) > 1 or self.components[0].has_layers
 
     @property
     def noise_size(self) -> int:
@@ -117,15 +137,15 @@ class Mixture:
 
     def place(self, choices: Array, noise: Array) -> Array:
         """Points from one uniform number each, which picks the component and layer, and standard normal `noise`."""
-        if len(self.components) == 1 and not len(self.components[0].variances):
+        if not self.has_choice:
             return self.components[0].mean + np.sqrt(self.components[0].rest) * noise
-        edges = np.cumsum(np.outer(self.shares, [1 - WIDE_SHARE, WIDE_SHARE]))
-        owners, is_wide = np.divmod(np.searchsorted(edges[:-1], choices, side="right"), 2)
+        edges = np.cumsum(np.outer(self.shares, LAYER_SHARES))
+        owners, layers = np.divmod(np.searchsorted(edges[:-1], choices, side="right"), len(LAYER_SHARES))
         normals = np.empty((len(choices), self.dimension))
         for number, part in enumerate(self.components):
             rows = np.flatnonzero(owners == number)
             own = noise[rows]
-            normals[rows] = part.place(is_wide[rows], own, own[:, self._leading :])
+            normals[rows] = part.place(layers[rows], own, own[:, self._leading :])
         return normals
 
 

@@ -116,7 +116,7 @@ class MixtureFit:
 
 
 def fit_gaussian(points: Array, weights: Array, anchors: Array) -> Gaussian:
-    """Only what the sample can tell from noise is learned. An error of e in each of d means costs a factor exp(d e²)."""
+    """Only what the sample can tell from noise is learned. Errors e in d means cost a factor exp(d e²)."""
     weights, dimension = weights / weights.sum(), points.shape[1]
     size, mean = effective_size(weights), weights @ points
     centred = points - mean
@@ -163,7 +163,7 @@ def denoised(mean: Array, noise: float, anchors: Array) -> Array:
 
 
 def _outstanding(centred: Array, weights: Array, taken: int) -> tuple[Array, Array]:
-    """The directions whose variance differs from the rest's, found on half of the points and confirmed on the others."""
+    """The directions whose variance differs from the rest's, found on half the points and confirmed on the others."""
     halves = np.zeros(len(weights), dtype=bool)
     halves[np.argsort(weights)[::2]] = True
     finding, confirming = (

@@ -15,7 +15,9 @@ from adaptvr.approximators._linear_basis import LinearBasis
 HELD_OUT = 0.3
 MOST_TERMS, MOST_SEPARATE_TERMS, HIGHEST_DEGREE = 130, 450, 5
 POINTS_PER_TERM = 3
-WORTHWHILE = 0.25  # of the variance, left by a surrogate that is used
+NEWTON_STEPS = 10
+GOOD_ENOUGH = 0.012  # log loss
+WORTHWHILE = 0.35  # of the variance, left by a surrogate that is used
 
 
 class Expert(NamedTuple):
@@ -88,20 +90,33 @@ def fit_surrogate(
 
 
 def _expert(normals: Array, margins: Array, is_held: Array) -> Expert | None:
-    """The polynomial that best foretells the held-out points near the boundary."""
-    if is_held.sum() < 10:
+    """The polynomial that best foretells which of the held-out points fail.
+
+    Least squares is all but exact on a smooth margin. A corner or a jump needs a logistic fit to the signs alone.
+    """
+    fails, points, sizes = margins <= 0, normals[~is_held], np.abs(margins[~is_held])
+    if is_held.sum() < 10 or min(fails[~is_held].sum(), (~fails[~is_held]).sum()) < 5:
         return None
-    sizes = np.abs(margins)
     nearness = 1 / (1 + np.minimum(sizes / max(np.quantile(sizes, 0.3), 1e-100), 1e3) ** 3)
+    forms = [
+        form._started(points, sizes, False, np.random.default_rng(0))
+        for form in _forms(normals.shape[1], len(points) // POINTS_PER_TERM)
+    ]
     best, least = None, math.inf
-    for form in _forms(normals.shape[1], (~is_held).sum() // POINTS_PER_TERM):
-        polynomial = _least_squares(form, normals[~is_held], margins[~is_held], nearness[~is_held])
-        guesses = polynomial._outputs(normals[is_held])
-        error = np.average(np.minimum(np.abs(guesses - margins[is_held]), 1), weights=nearness[is_held])
-        if error < 0.8 * least:  # the forms grow in cost
-            best, least = Expert(polynomial, _blur(guesses, margins[is_held] <= 0, error)), error
-        if least < 1e-3:
-            break
+    for is_logistic in (False, True):
+        for form in forms:
+            if is_logistic and len(form.parameters_) > min(MOST_TERMS, len(points) / 10):
+                break
+            terms = form._inputs(points)
+            fitted = (
+                _logistic(terms, fails[~is_held]) if is_logistic else _solve(terms, nearness, margins[~is_held], 1e-11)
+            )
+            polynomial = form._with(parameters_=fitted)
+            blur, loss = _calibrated(polynomial._outputs(normals[is_held]), fails[is_held])
+            if loss < 0.85 * least:  # the forms grow in cost
+                best, least = Expert(polynomial, blur), loss
+            if least < GOOD_ENOUGH:
+                return best
     return best
 
 
@@ -118,17 +133,30 @@ def _polynomial(degree: int, interactions: bool = True) -> LinearBasis:
     return LinearBasis(degree=degree, interactions=interactions, boundaries=False, log=False)
 
 
-def _least_squares(form: LinearBasis, normals: Array, margins: Array, weights: Array) -> LinearBasis:
-    polynomial = form._started(normals, margins, False, np.random.default_rng(0))
-    terms = polynomial._inputs(normals)
+def _solve(terms: Array, weights: Array, targets: Array, ridge: float) -> Array:
     curvature = (terms.T * weights) @ terms
-    curvature[np.diag_indices(len(curvature))] += 1e-11 * np.trace(curvature)
-    return polynomial._with(parameters_=linalg.cho_solve(linalg.cho_factor(curvature), (weights * margins) @ terms))
+    curvature[np.diag_indices(len(curvature))] += ridge * np.trace(curvature)
+    return linalg.cho_solve(linalg.cho_factor(curvature), (weights * targets) @ terms)
 
 
-def _blur(guesses: Array, fails: Array, error: float) -> float:
-    """By maximum likelihood, but not so small that a few hundred points could not have told."""
-    least = max(min(error, float(np.quantile(np.abs(guesses), 0.02))) / 2, 1e-4)
-    blurs = np.geomspace(least, max(2.0, least), 24)
-    losses = np.minimum(np.logaddexp(0, np.where(fails, guesses, -guesses) / blurs[:, None]), 8).sum(axis=1)
-    return float(blurs[np.argmin(losses)])
+def _logistic(terms: Array, fails: Array) -> Array:
+    """Newton's steps. Stopping after a few is what keeps a separable fit finite."""
+    signs, parameters = np.where(fails, -1.0, 1.0), np.zeros(terms.shape[1])
+    for _ in range(NEWTON_STEPS):
+        agreements = signs * (terms @ parameters)
+        doubts = special.expit(-np.clip(agreements, -3, 30))
+        weights = doubts * (1 - doubts)
+        step = _solve(terms, weights, signs * doubts / weights, 1e-9)
+        changes = signs * (terms @ step)
+        shares = np.array([[1.0], [0.3], [0.1], [0.0]])
+        parameters = parameters + shares[np.argmin(np.logaddexp(0, -agreements - shares * changes).sum(axis=1))] * step
+    return parameters
+
+
+def _calibrated(guesses: Array, fails: Array) -> tuple[float, float]:
+    """The likeliest blur, but not so small that a few hundred points could not have told; and its mean log loss."""
+    sizes = np.abs(guesses)
+    least = max(float(np.quantile(sizes, 0.01)) / 2, 1e-6 * float(np.median(sizes)), 1e-100)
+    blurs = np.geomspace(least, max(2 * np.median(sizes), least), 24)
+    losses = np.minimum(np.logaddexp(0, np.where(fails, guesses, -guesses) / blurs[:, None]), 8).mean(axis=1)
+    return float(blurs[np.argmin(losses)]), float(losses.min())

@@ -29,7 +29,7 @@ from adaptvr.sampling._sobol import along_a_curve
 REPLICATES = 8  # in a chunk
 FIRST_CHUNK = 512
 EVEN_SHARE = 0.4  # of the evaluations, spread without regard to the surrogate, which bounds the harm it can do
-MICROSECONDS = 45  # of our own work on candidates for each evaluation, by a fixed model of its cost
+MICROSECONDS = 65  # of our own work on candidates for each evaluation, by a fixed model of its cost
 MOST_CANDIDATES = 32  # for each evaluation
 NUMBERS_AT_ONCE = 2_000_000
 

@@ -115,7 +115,7 @@ class Marginal:
 
 @dataclass(frozen=True)
 class _Tail:
-    """Many of SciPy's inverses fail beyond 1e-16 where the probabilities are still right. Bisection takes over there."""
+    """Many of SciPy's inverses fail beyond 1e-16 where the probabilities are still right. Bisection takes over."""
 
     direction: int
     chance: Callable[[Array], Array]

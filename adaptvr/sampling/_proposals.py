@@ -39,8 +39,7 @@ class MixtureProposal:
 
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
         mixture = self.mixture
-        has_choice = len(mixture.components) > 1 or len(mixture.components[0].variances) > 0
-        uniforms, choices, noise = even_noise(count, mixture.noise_size, rng, has_choice)
+        uniforms, choices, noise = even_noise(count, mixture.noise_size, rng, mixture.has_choice)
         normals = mixture.place(choices, noise)
         terms = np.zeros((1, count)) if mixture.is_standard else mixture.log_terms(normals)
         return Draws(normals, -log_sum(terms), uniforms, terms[: self.learned].argmax(axis=0))

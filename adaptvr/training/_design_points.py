@@ -1,6 +1,7 @@
 """The search for dominating points: the nearest points of the failure domain, in standard normal space.
 
-Each descent is the Hasofer-Lind iteration with a line search (Zhang and Der Kiureghian, 1995), on finite differences.
+Each descent is Veinott's supporting hyperplane method, on finite differences: it aims at the nearest point behind all
+the tangent planes met so far. Unlike the Hasofer-Lind iteration, it also converges to the corner of a parallel system.
 A point that is found accounts for the half-space behind it. The next descent starts from a known failure that no
 half-space accounts for, until none is left.
 """
@@ -12,14 +13,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import optimize
 
 from adaptvr._budget import BudgetExhausted
 from adaptvr._typing import Array
 from adaptvr.approximators._gaussians import log_tail
 from adaptvr.approximators._mixture_fit import MOST_COMPONENTS
 
-SLACK, SAME = 0.25, 0.7  # distances
+SLACK, SAME, CLOSE, STEP = 0.25, 0.7, 0.08, 0.01  # distances
 LOG_RELEVANT = math.log(1e-4)  # of the answer
+ROUNDS, LONGEST_STEP = 8, 10.0
+FEW = 10
 MOST_DUDS = 4  # descents in a row that find nothing new
 
 
@@ -28,7 +32,6 @@ class DesignSearch:
     margins: Callable[[Array], Array]  # raises BudgetExhausted
     dimension: int
     log_answer: float = -math.inf  # a rough one, if there is any
-    is_precise: bool = False  # a sampler needs only a rough position
     found: list[Array] = field(default_factory=list)
     log_missed: float = -math.inf  # a guess at the probability of the points that the budget left unfound
 
@@ -36,24 +39,25 @@ class DesignSearch:
     def points(self) -> Array:
         return np.reshape(self.found, (-1, self.dimension))
 
-    def run(self, failures: Array, other_starts: Array) -> DesignSearch:
+    def run(self, failures: Array, starts: Array) -> DesignSearch:
+        """If few `failures` are known, more are sought downhill from the `starts`."""
         waiting, duds = failures, 0
         try:
-            origin = np.zeros(self.dimension)
-            if (margin := self.margins(origin[None])[0]) <= 0:
+            if self._margin(np.zeros(self.dimension)) <= 0:
                 return self
-            self._keep(self._descend(origin, margin))
+            for start in starts if len(failures) < FEW else ():
+                if (failure := self._first_failure(start)) is not None:
+                    waiting = np.vstack([waiting, failure])
             while duds < MOST_DUDS and len(waiting := self._unexplained(waiting)):
                 if len(self.found) >= MOST_COMPONENTS:
                     raise BudgetExhausted
                 row = int(np.argmin(self._depths(waiting) if self.found else np.linalg.norm(waiting, axis=1)))
                 start, waiting = waiting[row], np.delete(waiting, row, axis=0)
-                duds = 0 if self._keep(self._descend(*self._crossing(start))) else duds + 1
-            for start in other_starts if len(failures) < 10 else ():
-                self._keep(self._descend(start, self.margins(start[None])[0]))
+                duds = 0 if self._keep(self._descend(start)) else duds + 1
         except BudgetExhausted:
             left = len(self._unexplained(failures))
-            if len(self.found) > 1 and duds == 0 and left:
+            # Where half-spaces hold little of the answer, they say nothing about what is missing.
+            if len(self.found) > 1 and duds == 0 and left and self._log_total > self.log_answer - 1:
                 self.log_missed = self._log_total + math.log(left / max(len(failures) - left, 1))
         return self
 
@@ -72,57 +76,73 @@ class DesignSearch:
     def _is_known(self, point: Array) -> bool:
         return bool((np.linalg.norm(self.points - point, axis=1) < SAME).any())
 
-    def _keep(self, point: Array | None) -> bool:
-        if point is None or not point.any() or self._is_known(point):
+    def _keep(self, point: Array) -> bool:
+        if not point.any() or self._is_known(point):
             return False
         if log_tail(np.linalg.norm(point)) < LOG_RELEVANT + max(self.log_answer, self._log_total):
             return False
         self.found.append(point)
         return True
 
-    def _crossing(self, failure: Array) -> tuple[Array, float]:
-        """A failure near the boundary on the way from the origin, so that the slope there is the boundary's."""
-        inner, outer, margin = 0.0, 1.0, math.nan
-        for _ in range(12 if self.is_precise else 5):
-            middle = (inner + outer) / 2
-            if (value := self.margins(middle * failure[None])[0]) <= 0:
-                outer, margin = middle, value
-            else:
-                inner = middle
-        return outer * failure, self.margins(failure[None])[0] if math.isnan(margin) else margin
+    def _margin(self, point: Array) -> float:
+        return float(self.margins(point[None])[0])
 
-    def _descend(self, point: Array, margin: float) -> Array | None:
-        """The nearest point that was met on or near the boundary."""
-        step, tolerance, rounds = (1e-6, 1e-4, 60) if self.is_precise else (1e-2, 0.15, 6)
-        best = point if margin <= 0 else None
-        for _ in range(rounds):
-            with np.errstate(all="ignore"):
-                slope = (self.margins(point + step * np.eye(self.dimension)) - margin) / step
-                steepness = float(np.linalg.norm(slope))
-            if not 0 < steepness < math.inf:
+    def _tangent(self, point: Array, margin: float) -> tuple[Array, float] | None:
+        """The unit vector n and the distance b of the half-space ``n · u ≥ b`` that the slope says fails."""
+        with np.errstate(all="ignore"):
+            slope = (self.margins(point + STEP * np.eye(self.dimension)) - margin) / STEP
+            steepness = float(np.linalg.norm(slope))
+        return (-slope / steepness, (margin - slope @ point) / steepness) if 0 < steepness < math.inf else None
+
+    def _first_failure(self, point: Array) -> Array | None:
+        """By Newton's steps that overshoot a little."""
+        for _ in range(ROUNDS):
+            if (margin := self._margin(point)) <= 0:
+                return point
+            if (plane := self._tangent(point, margin)) is None:
                 break
-            aim = (slope @ point - margin) / steepness * (slope / steepness)
-            moved = self._line_search(point, margin, aim, steepness)
-            if moved is None:
+            point = point + min(1.1 * (plane[1] - plane[0] @ point) + SLACK, LONGEST_STEP) * plane[0]
+        return None
+
+    def _crossing(self, failure: Array, safe: Array, margin: float) -> tuple[Array, Array, float]:
+        """The two ends of a short bracket of the boundary, with the margin at the safe one."""
+        while np.linalg.norm(failure - safe) > CLOSE:
+            middle = (failure + safe) / 2
+            if (value := self._margin(middle)) <= 0:
+                failure = middle
+            else:
+                safe, margin = middle, value
+        return failure, safe, margin
+
+    def _descend(self, start: Array) -> Array:
+        """The nearest failure that was met."""
+        best, inside, aim = start, start, np.zeros(self.dimension)
+        units, distances = np.empty((0, self.dimension)), np.empty(0)
+        margin = self._margin(aim)
+        for _ in range(ROUNDS + min(self.dimension, 10)):
+            failure, safe, margin = self._crossing(inside, aim, margin)
+            best = min(best, failure, key=np.linalg.norm)
+            if np.linalg.norm(best) < np.linalg.norm(aim) + 2 * CLOSE or self._is_known(best):
                 break
-            distance, gap = np.linalg.norm(moved[0] - point), moved[1] / steepness
-            point, margin = moved
-            if gap < 2 * tolerance and (best is None or np.linalg.norm(point) < np.linalg.norm(best) + 2 * tolerance):
-                best = point
-            is_plane = not self.is_precise and abs(gap) < 1e-3 and np.array_equal(point, aim)
-            if distance < tolerance or is_plane or (best is point and self._is_known(point)):
+            if (plane := self._tangent(safe, margin)) is None:
                 break
+            units, distances = np.vstack([units, plane[0]]), np.append(distances, plane[1])
+            aim = _nearest_behind(units, distances + STEP)
+            if not np.linalg.norm(aim) < np.linalg.norm(best) - CLOSE / 4:
+                break
+            if (margin := self._margin(aim)) <= 0:
+                best, nearer = aim, aim * max(1 - CLOSE / np.linalg.norm(aim), 0)
+                if self._margin(nearer) > 0:
+                    break
+                # The domain bulges past the planes, so they no longer bound it.
+                inside, aim, units, distances = aim, np.zeros(self.dimension), units[:0], distances[:0]
+                margin = self._margin(aim)
         return best
 
-    def _line_search(self, point: Array, margin: float, aim: Array, steepness: float) -> tuple[Array, float] | None:
-        length = np.linalg.norm(aim - point)
-        if length == 0:
-            return None
-        penalty = 2 * max(np.linalg.norm(point), min(np.linalg.norm(aim), 40)) / steepness
-        longest = min(1, (np.linalg.norm(point) + 10) / length)
-        for share in longest * 0.4 ** np.arange(8 if self.is_precise else 4):
-            trial = aim if share == 1 else point + share * (aim - point)
-            value = self.margins(trial[None])[0]
-            if trial @ trial / 2 + penalty * min(abs(value), 1e200) < point @ point / 2 + penalty * abs(margin):
-                return trial, value
-        return None
+
+def _nearest_behind(units: Array, distances: Array) -> Array:
+    """The shortest u with ``units @ u ≥ distances`` (Lawson and Hanson, 1974); not finite if there is none."""
+    system, target = np.vstack([units.T, distances]), np.append(np.zeros(units.shape[1]), 1)
+    residual = system @ optimize.nnls(system, target, maxiter=1000)[0] - target
+    with np.errstate(all="ignore"):
+        return -residual[:-1] / residual[-1]

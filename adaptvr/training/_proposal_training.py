@@ -53,6 +53,7 @@ class ProposalState:
     level: float = math.inf  # of the margin; 0 once the ladder has ended
     climbed: float = 0.0  # batches spent on the ladder
     stalls: int = 0
+    rung: Batch | None = None  # the ladder's last
     search: DesignSearch | None = None
     refinements: int = 0
 
@@ -123,14 +124,20 @@ class ProposalTraining:
     def _explored(self, state: ProposalState) -> ProposalState:
         task = self.task
         state = self._with_batch(state, Mixture.standard(state.mixture.dimension), _rung_share(state), scouting=True)
-        state = replace(state, pool=scout(task.problem, state.pool, state.size, task.rng, task.budget))
-        return state if state.mixture.is_standard else self._with_batch(state, state.mixture, _rung_share(state))
+        rung, pool = state.pool.batches[0], scout(task.problem, state.pool, state.size, task.rng, task.budget)
+        state = replace(state, rung=rung, pool=pool)
+        return state if state.mixture.is_standard else self._with_rung(state, state.mixture)
+
+    def _with_rung(self, state: ProposalState, mixture: Mixture) -> ProposalState:
+        """A rung need only point the way, which takes fewer points in fewer dimensions."""
+        state = self._with_batch(state, mixture, _rung_share(state))
+        return replace(state, rung=state.pool.batches[-1], climbed=state.climbed + _rung_share(state))
 
     def _climbed(self, state: ProposalState) -> ProposalState:
         """One rung further, or the end of the ladder."""
         pool, margins = state.pool, self._aim(state.pool)[0]
-        batch = pool.batches[0] if pool.batches[-1].is_scouting else pool.batches[-1]
-        own = self.task.problem._margins(batch.values, self.task.problem._cut(pool.values, pool.log_weights))
+        assert state.rung is not None
+        own = self.task.problem._margins(state.rung.values, self.task.problem._cut(pool.values, pool.log_weights))
         shares = [self.elite / 2, self.elite, min(2 * self.elite, 1)] if self.smooth else [self.elite] * 3
         low, level, high = np.quantile(np.clip(own, -1e300, 1e300), shares, method="lower")
         ramp = np.clip((high - np.clip(margins, -1e300, 1e300)) / (high - low), 0, 1) if high > low else margins < high
@@ -138,16 +145,16 @@ class ProposalTraining:
         has_ended = level <= 0 or stalls > 2 or not ramp.any()
         if state.search is None and (has_ended or state.climbed >= LADDER_BATCHES):
             seeded = self._seeded(state)
-            if has_ended or _effective_size(self._aim(seeded.pool)[1]) > 20:
+            if has_ended or np.count_nonzero(self._aim(seeded.pool)[0][len(margins) :] <= 0) > state.size / 20:
                 return replace(seeded, level=0.0)
-            state = replace(state, search=seeded.search)
+            return self._climbed(seeded)
         if has_ended:
             return replace(state, level=0.0)
         with np.errstate(divide="ignore"):
             mixture = self._fit(state, pool.log_weights + np.log(ramp * 1.0)).fitted(state.mixture)
-        share = _rung_share(state)
-        state = replace(state, mixture=mixture, level=float(level), stalls=stalls, climbed=state.climbed + share)
-        return self._with_batch(state, _evened(mixture, 0.5), share)
+        return self._with_rung(
+            replace(state, mixture=mixture, level=float(level), stalls=stalls), _evened(mixture, 0.5)
+        )
 
     def _seeded(self, state: ProposalState) -> ProposalState:
         """With components at the dominating points and at the scouts' clusters, and a batch from them."""
@@ -161,8 +168,8 @@ class ProposalTraining:
             float(np.logaddexp.reduce(pool.log_weights[margins <= 0], initial=-math.inf)),
         )
         if len(np.unique(margins)) > 2 and not any(problem._inputs._discrete) and state.climbed:
-            lowest = pool.normals[np.argsort(margins)[[0, len(margins) // 100]]]
-            search.run(pool.normals[(margins <= 0) & pool.is_scouting], lowest)
+            starts = np.vstack([1e-3 * pool.normals[0], pool.normals[np.argmin(margins)]])
+            search.run(pool.normals[(margins <= 0) & pool.is_scouting], starts)
         seeds = [Gaussian.at(point * (1 + 1 / max(point @ point, 2))) for point in search.found]
         for seed in clusters(pool, margins, None):
             if not any(_is_alike(seed.mean, point) for point in search.found):
@@ -237,7 +244,6 @@ class ProposalTraining:
 
 
 def _rung_share(state: ProposalState) -> float:
-    """Of a batch. A rung need only point the way, which takes fewer points in fewer dimensions."""
     return min(0.35 + state.mixture.dimension / 100, 1)
 
 

@@ -18,7 +18,7 @@ ENOUGH = 0.12  # share of failures
 
 
 def scout(problem: Static, pool: Pool, size: int, rng: np.random.Generator, budget: Budget) -> Pool:
-    """Widen until failures are common, then draw `size` points there. `pool` holds a batch from the inputs' own law."""
+    """Widen until failures are common, then draw a large batch there. `pool` holds a batch from the inputs' own law."""
 
     def draw(scale: float, count: int) -> Array:
         nonlocal pool
@@ -36,7 +36,7 @@ def scout(problem: Static, pool: Pool, size: int, rng: np.random.Generator, budg
     if not any(shares.values()):  # in many dimensions, a failure may need the inputs to be unusually central
         shares[NARROW] = float(np.mean(draw(NARROW, size // 8) <= 0))
     best = max(shares, key=lambda scale: (min(shares[scale], ENOUGH), scale * (scale < 4 or shares[scale] > 0)))
-    draw(best, size)
+    draw(best, 3 * size // 2)
     return pool
 
 
