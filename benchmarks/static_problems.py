@@ -4,6 +4,8 @@ PUBLIC has sixteen problems of the TNO reliability repository (RPRepo), with pro
 better. FURTHER has problems of other shapes, whose answers are worked out here in closed form or by quadrature.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import integrate, stats
 
@@ -90,7 +92,7 @@ def pass_fail(function):
 
 def mean_of(function, distribution=stats.norm):
     ends = np.linspace(*distribution.ppf([1e-14, 1 - 1e-14]), 60)
-    pieces = zip(ends, ends[1:], strict=False)
+    pieces = pairwise(ends)
     return sum(integrate.quad(lambda t: function(t) * distribution.pdf(t), a, b, epsabs=0)[0] for a, b in pieces)
 
 

@@ -19,6 +19,7 @@ from scipy import special
 from adaptvr._budget import Budget, BudgetExhausted
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array
+from adaptvr.approximators._surrogate import EVEN_SHARE, doubts
 from adaptvr.estimators._error_bar import replicated_error
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._static_checks import Seen, no_estimate
@@ -28,7 +29,6 @@ from adaptvr.sampling._sobol import along_a_curve
 
 REPLICATES = 8  # in a chunk
 FIRST_CHUNK = 512
-EVEN_SHARE = 0.4  # of the evaluations, spread without regard to the surrogate, which bounds the harm it can do
 MICROSECONDS = 65  # of our own work on candidates for each evaluation, by a fixed model of its cost
 MOST_CANDIDATES = 32  # for each evaluation
 NUMBERS_AT_ONCE = 2_000_000
@@ -142,7 +142,7 @@ class ReplicatedSource:
             is_trusted = draws.log_weights <= surrogate.log_cap
             chances = special.expit(-np.clip(scores, -600, 600)) * is_trusted
             stakes = np.exp(np.minimum(draws.log_weights - surrogate.log_cap, 0))
-            rates = _rates(stakes * np.where(is_trusted | (scores > 0), 1 / (1 + np.abs(scores) / 2) ** 2, 1), size)
+            rates = _rates(stakes * np.where(is_trusted | (scores > 0), doubts(scores), 1), size)
             rows = _systematic(rates, along_a_curve(draws.uniforms), size, rng)
         values = self._values(draws, rows, budget)
         integrand, log_weights = self.problem._integrand(values), draws.log_weights

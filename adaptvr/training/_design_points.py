@@ -17,14 +17,14 @@ from scipy import optimize
 
 from adaptvr._budget import BudgetExhausted
 from adaptvr._typing import Array
-from adaptvr.approximators._gaussians import log_tail
+from adaptvr.approximators._gaussians import Gaussian, log_tail
 from adaptvr.approximators._mixture_fit import MOST_COMPONENTS
 
 SLACK, SAME, CLOSE, STEP = 0.25, 0.7, 0.08, 0.01  # distances
-LOG_RELEVANT = math.log(1e-4)  # of the answer
+LOG_RELEVANT, LOG_MATERIAL = math.log(1e-4), math.log(3e-3)  # shares of the answer, to keep and to search on
 ROUNDS, LONGEST_STEP = 8, 10.0
 FEW = 10
-MOST_DUDS = 4  # descents in a row that find nothing new
+MOST_DUDS = 4  # descents in a row that find nothing material
 
 
 @dataclass
@@ -33,6 +33,7 @@ class DesignSearch:
     dimension: int
     log_answer: float = -math.inf  # a rough one, if there is any
     found: list[Array] = field(default_factory=list)
+    seeds: list[Gaussian] = field(default_factory=list)  # a component for each
     log_missed: float = -math.inf  # a guess at the probability of the points that the budget left unfound
 
     @property
@@ -53,7 +54,7 @@ class DesignSearch:
                     raise BudgetExhausted
                 row = int(np.argmin(self._depths(waiting) if self.found else np.linalg.norm(waiting, axis=1)))
                 start, waiting = waiting[row], np.delete(waiting, row, axis=0)
-                duds = 0 if self._keep(self._descend(start)) else duds + 1
+                duds = 0 if self._keep(*self._descend(start)) > LOG_MATERIAL else duds + 1
         except BudgetExhausted:
             left = len(self._unexplained(failures))
             # Where half-spaces hold little of the answer, they say nothing about what is missing.
@@ -76,13 +77,15 @@ class DesignSearch:
     def _is_known(self, point: Array) -> bool:
         return bool((np.linalg.norm(self.points - point, axis=1) < SAME).any())
 
-    def _keep(self, point: Array) -> bool:
+    def _keep(self, point: Array, units: Array) -> float:
+        """Returns the log of the share of the answer that is new."""
         if not point.any() or self._is_known(point):
-            return False
-        if log_tail(np.linalg.norm(point)) < LOG_RELEVANT + max(self.log_answer, self._log_total):
-            return False
-        self.found.append(point)
-        return True
+            return -math.inf
+        log_share = float(log_tail(np.linalg.norm(point))) - max(self.log_answer, self._log_total)
+        if log_share > LOG_RELEVANT:
+            self.found.append(point)
+            self.seeds.append(_behind(point, units))
+        return log_share
 
     def _margin(self, point: Array) -> float:
         return float(self.margins(point[None])[0])
@@ -114,8 +117,8 @@ class DesignSearch:
                 safe, margin = middle, value
         return failure, safe, margin
 
-    def _descend(self, start: Array) -> Array:
-        """The nearest failure that was met."""
+    def _descend(self, start: Array) -> tuple[Array, Array]:
+        """The nearest failure that was met, and the unit normals of the planes that it lies on."""
         best, inside, aim = start, start, np.zeros(self.dimension)
         units, distances = np.empty((0, self.dimension)), np.empty(0)
         margin = self._margin(aim)
@@ -137,7 +140,17 @@ class DesignSearch:
                 # The domain bulges past the planes, so they no longer bound it.
                 inside, aim, units, distances = aim, np.zeros(self.dimension), units[:0], distances[:0]
                 margin = self._margin(aim)
-        return best
+        return best, units[units @ best < distances + SLACK]
+
+
+def _behind(point: Array, units: Array) -> Gaussian:
+    """Roughly the inputs' law behind these planes. Behind each, the depth is nearly exponential."""
+    units = units if len(units) else (point / np.linalg.norm(point))[None]
+    left, sizes, directions = np.linalg.svd(units, full_matrices=False)
+    rank = np.count_nonzero(sizes > 0.3 * sizes[0])
+    depth = 1.2 / (1 + np.linalg.norm(point) / math.sqrt(rank))
+    inwards = (left[:, :rank].sum(axis=0) / sizes[:rank]) @ directions[:rank]
+    return Gaussian(point + depth * inwards, directions[:rank], np.full(rank, min(depth**2, 1)))
 
 
 def _nearest_behind(units: Array, distances: Array) -> Array:

@@ -20,6 +20,7 @@ from adaptvr.approximators._mixture_fit import MixtureFit, denoised, effective_s
 from adaptvr.approximators._surrogate import fit_surrogate
 from adaptvr.problems._static import RareEvent, Static
 from adaptvr.training._design_points import DesignSearch
+from adaptvr.training._levels import next_level
 from adaptvr.training._pool import Batch, Pool
 from adaptvr.training._returns import priority_sample
 from adaptvr.training._scouts import clusters, scout
@@ -27,8 +28,9 @@ from adaptvr.training._trainer import Quality, Report, Task
 
 BATCHES_IN_BUDGET = 10
 FIT_POINTS = 1500
-LADDER_BATCHES = 4.0  # spent on levels before the descents are tried
-DESCENT_BATCHES = 3.0
+FEWEST_HITS = 12  # from the seeds, for the ladder to be needless
+LADDER_BATCHES = 2.5  # spent on levels before the descents are tried
+DESCENT_BATCHES = 5.0
 PLAIN_MARGIN = 3.0  # a proposal must cut the variance by more, as Sobol points do best on the inputs' own law
 NOT_FOUND = (
     "Training found no input that counts towards the answer. The event may be impossible. Check the function's sign, "
@@ -51,6 +53,7 @@ class ProposalState:
     pool: Pool
     mixture: Mixture
     level: float = math.inf  # of the margin; 0 once the ladder has ended
+    log_mass: float = 0.0  # the probability of the level
     climbed: float = 0.0  # batches spent on the ladder
     stalls: int = 0
     rung: Batch | None = None  # the ladder's last
@@ -87,7 +90,7 @@ class ProposalTraining:
         if state.level == 0:
             if not (self._aim(state.pool)[1] > -np.inf).any():
                 plain = self.task.approximator._set_to(Mixture.standard(state.mixture.dimension))
-                return state, Report(plain, Quality(math.inf), warning=NOT_FOUND)
+                return state, Report(plain, Quality(math.inf), {"level": 0.0, "components": 1}, warning=NOT_FOUND)
             state = self._refined(state)
         return state, self._report(state)
 
@@ -138,22 +141,20 @@ class ProposalTraining:
         pool, margins = state.pool, self._aim(state.pool)[0]
         assert state.rung is not None
         own = self.task.problem._margins(state.rung.values, self.task.problem._cut(pool.values, pool.log_weights))
-        shares = [self.elite / 2, self.elite, min(2 * self.elite, 1)] if self.smooth else [self.elite] * 3
-        low, level, high = np.quantile(np.clip(own, -1e300, 1e300), shares, method="lower")
-        ramp = np.clip((high - np.clip(margins, -1e300, 1e300)) / (high - low), 0, 1) if high > low else margins < high
+        level, log_mass, ramp = next_level(margins, pool.log_weights, own, state.log_mass, self.elite, self.smooth)
         stalls = state.stalls + 1 if level >= state.level else 0
         has_ended = level <= 0 or stalls > 2 or not ramp.any()
         if state.search is None and (has_ended or state.climbed >= LADDER_BATCHES):
             seeded = self._seeded(state)
-            if has_ended or np.count_nonzero(self._aim(seeded.pool)[0][len(margins) :] <= 0) > state.size / 20:
+            if has_ended or np.count_nonzero(self._aim(seeded.pool)[0][len(margins) :] <= 0) > FEWEST_HITS:
                 return replace(seeded, level=0.0)
             return self._climbed(seeded)
         if has_ended:
             return replace(state, level=0.0)
         with np.errstate(divide="ignore"):
-            mixture = self._fit(state, pool.log_weights + np.log(ramp * 1.0)).fitted(state.mixture)
+            mixture = self._fit(state, pool.log_weights + np.log(ramp)).fitted(state.mixture)
         return self._with_rung(
-            replace(state, mixture=mixture, level=float(level), stalls=stalls), _evened(mixture, 0.5)
+            replace(state, mixture=mixture, level=level, log_mass=log_mass, stalls=stalls), _evened(mixture, 0.5)
         )
 
     def _seeded(self, state: ProposalState) -> ProposalState:
@@ -170,7 +171,7 @@ class ProposalTraining:
         if len(np.unique(margins)) > 2 and not any(problem._inputs._discrete) and state.climbed:
             starts = np.vstack([1e-3 * pool.normals[0], pool.normals[np.argmin(margins)]])
             search.run(pool.normals[(margins <= 0) & pool.is_scouting], starts)
-        seeds = [Gaussian.at(point * (1 + 1 / max(point @ point, 2))) for point in search.found]
+        seeds = list(search.seeds)
         for seed in clusters(pool, margins, None):
             if not any(_is_alike(seed.mean, point) for point in search.found):
                 seeds.append(seed)
