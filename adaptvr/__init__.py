@@ -7,9 +7,12 @@ from adaptvr import models
 from adaptvr._automatic import estimate
 from adaptvr._checkpoints import load
 from adaptvr._compare import compare
+from adaptvr._dominating_points import dominating_points
 from adaptvr._estimate import AccuracyWarning, Estimate
 from adaptvr._most_likely_path import most_likely_path
 from adaptvr._rarity_sweep import rarity_sweep
+from adaptvr._tail_risk import expected_shortfall, value_at_risk
+from adaptvr._tilting import tilt, tilt_for_sum
 from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.approximators._kernel_ridge import KernelRidge
 from adaptvr.approximators._linear_basis import LinearBasis
@@ -21,6 +24,7 @@ from adaptvr.estimators._control_variate import martingale_control_variate
 from adaptvr.estimators._importance_sampling import importance_sampling
 from adaptvr.estimators._monte_carlo import monte_carlo
 from adaptvr.estimators._splitting import splitting
+from adaptvr.estimators._subset_simulation import subset_simulation
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._finite_chain import FiniteChain
 from adaptvr.problems._inputs import GaussianCopula
@@ -62,7 +66,9 @@ __all__ = [
     "SteadyState",
     "Table",
     "compare",
+    "dominating_points",
     "estimate",
+    "expected_shortfall",
     "importance_sampling",
     "load",
     "martingale_control_variate",
@@ -71,5 +77,9 @@ __all__ = [
     "most_likely_path",
     "rarity_sweep",
     "splitting",
+    "subset_simulation",
+    "tilt",
+    "tilt_for_sum",
     "train",
+    "value_at_risk",
 ]

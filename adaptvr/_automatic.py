@@ -8,9 +8,7 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from adaptvr._arguments import generator
 from adaptvr._automatic_static import estimate_static
-from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Purpose, Seed
 from adaptvr.approximators._neural_net import NeuralNet
@@ -94,10 +92,7 @@ def estimate(
     >>> f"{result.mean:.3e}", result.method
     ('1.666e-63', 'importance sampling with a Table solved on all 5,049 states')
     """
-    budget = Budget.of(max_seconds, max_evaluations)
-    if rtol is None and atol is None and not budget.is_limited:
-        rtol = DEFAULT_RTOL
-    request = Request(Goal.of(None, rtol, atol, budget, n_jobs), generator(rng), budget)
+    request = automatic_request(rtol, atol, max_evaluations, max_seconds, rng, n_jobs)
     if isinstance(problem, Static):
         return request.finish(estimate_static(problem, request, progress))
 
@@ -112,6 +107,12 @@ def estimate(
         return method(run, "control_variate", progress)
 
     return request.finish(by_cycles_if_long_run(problem, request, on_chain, on_chain))
+
+
+def automatic_request(rtol: Any, atol: Any, max_evaluations: Any, max_seconds: Any, rng: Seed, n_jobs: Any) -> Request:
+    if all(option is None for option in (rtol, atol, max_evaluations, max_seconds)):
+        rtol = DEFAULT_RTOL
+    return Request.of(None, rtol, atol, max_seconds, rng, n_jobs, max_evaluations=max_evaluations)
 
 
 def _training(run: ChainRun, approximator: Any, purpose: Purpose) -> Training:

@@ -49,7 +49,7 @@ def estimate_static(
         if may_resume:  # a proposal that is far worse than it looked is not worth waiting for
             part = replace(request, budget=budget.share(1))
             part.budget.limit = min(part.budget.limit, 4 * _sampling_work(training, request) + 20 * size)
-        with keeping_training(lambda trained=proposal: trained):
+        with keeping_training(training.result):
             result = sample_evenly(problem, MixtureProposal.of(proposal), _method(proposal), part, source)
         if result.reliable or not may_resume or INTERRUPTED in result.warnings or budget.evaluations_left < 10 * size:
             break

@@ -91,7 +91,14 @@ class MixtureFit:
             return None
         halves = self.refined(Mixture.of([first, second], np.array([self.weights @ side, self.weights @ ~side])), 3)
         gain = self.weights @ (halves.log_ratio(self.normals) - Mixture.of([whole]).log_ratio(self.normals))
-        return halves if gain > max(SPLIT_GAIN, (4 + dimension / 2 + rank * (rank + 1) / 2) / size) else None
+        # Halves that lie close together would only be following the skew of one mode.
+        is_apart = np.linalg.norm(halves.components[0].mean - halves.components[1].mean) > 1
+        return (
+            halves
+            if gain
+            > max(SPLIT_GAIN if is_apart else 5 * SPLIT_GAIN, (4 + dimension / 2 + rank * (rank + 1) / 2) / size)
+            else None
+        )
 
     def _pruned(self, mixture: Mixture) -> Mixture:
         """Without the components that the others make up for. A small but separate mode is not one of those."""

@@ -31,6 +31,7 @@ REPLICATES = 8  # in a chunk
 FIRST_CHUNK = 512
 MICROSECONDS = 65  # of our own work on candidates for each evaluation, by a fixed model of its cost
 MOST_CANDIDATES = 32  # for each evaluation
+MOST_KEPT = 5_000_000
 NUMBERS_AT_ONCE = 2_000_000
 
 
@@ -38,7 +39,7 @@ class Replicate(NamedTuple):
     size: int  # evaluations
     mean: float
     log_unit: float
-    kept: tuple[Array, Array] | None  # values and log weights, for a quantile
+    kept: tuple[Array, ...]  # for a quantile: each point's value, log weight and input out of reach
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,10 @@ class ReplicatedTally:
     evaluations: int
     ran_out: bool
     seconds: float
-    is_spoilt = False
+
+    @property
+    def is_spoilt(self) -> bool:
+        return bool(self.replicates and self.replicates[0].kept) and self.n >= MOST_KEPT
 
     @property
     def n(self) -> int:
@@ -71,9 +75,8 @@ class ReplicatedSource:
     method: str
     planned: float = math.inf  # evaluations, if their number is known: a few large replicates beat many small ones
     seconds: float = math.inf  # allowed
-    keeps_samples: bool = False
 
-    releases_gil, has_fixed_cost = False, True
+    releases_gil, has_fixed_cost, keeps_samples = False, True, False
     least_samples = 4 * FIRST_CHUNK
 
     @property
@@ -151,7 +154,8 @@ class ReplicatedSource:
         log_unit = float(log_weights[terms != 0].max(initial=-math.inf))
         mean = terms @ np.exp(np.minimum(log_weights - log_unit, 0)) / count if log_unit > -math.inf else 0.0
         seen = Seen.of(self.problem, draws.normals[rows], values, log_weights[rows])
-        return Replicate(size, float(mean), log_unit, (values, log_weights) if self.keeps_samples else None), seen
+        kept = (values, log_weights, self.problem._inputs._out_of_reach(draws.normals)) if self.keeps_samples else ()
+        return Replicate(size, float(mean), log_unit, kept), seen
 
     def _values(self, draws: Draws, rows: Array, budget: Budget) -> Array:
         if draws.points is None:

@@ -14,6 +14,7 @@ from adaptvr.estimators._moments import Moments
 from adaptvr.problems._static import RareEvent, Static
 
 FEWEST_HITS, FEWEST_SAMPLES = 10, 30
+BUDGET_ENDED = "The budget ended before there were samples to estimate from. Allow more evaluations or time."
 OUT_OF_REACH = math.log(1e-4)  # share of the answer
 
 
@@ -26,13 +27,17 @@ class Seen:
 
     @classmethod
     def of(cls, problem: Static, normals: Array, values: Array, log_weights: Array) -> Seen:
-        integrand = np.where(log_weights > -np.inf, problem._integrand(values), 0)
-        moments = Moments.of(integrand, np.where(integrand == 0, 0, log_weights))
         culprits = problem._inputs._out_of_reach(normals)
+        return cls.of_terms(problem._integrand(values), log_weights, culprits, values.min())
+
+    @classmethod
+    def of_terms(cls, integrand: Array, log_weights: Array, culprits: Array, least: float) -> Seen:
+        integrand = np.where(log_weights > -np.inf, integrand, 0)
+        moments = Moments.of(integrand, np.where(integrand == 0, 0, log_weights))
         if not (beyond := (culprits >= 0) & (integrand != 0)).any():
-            return cls(moments, float(values.min()))
+            return cls(moments, float(least))
         logs = log_weights[beyond] + np.log(np.abs(integrand[beyond]))
-        return cls(moments, float(values.min()), float(np.logaddexp.reduce(logs)), int(culprits[beyond][logs.argmax()]))
+        return cls(moments, float(least), float(np.logaddexp.reduce(logs)), int(culprits[beyond][logs.argmax()]))
 
     def merged(self, other: Seen) -> Seen:
         return Seen(
@@ -81,7 +86,6 @@ class Seen:
         )
 
 
-def no_estimate(problem: Static) -> Estimate:
+def no_estimate(problem: Static, reason: str = BUDGET_ENDED) -> Estimate:
     unknown = _Figures(0.0, problem._bounds[1], math.inf, bounds=problem._bounds)
-    reason = "The budget ended before there were samples to estimate from. Allow more evaluations or time."
     return Estimate(unknown, n=0, method="no estimate", warnings=(reason,))

@@ -95,7 +95,7 @@ class GaussianCopula(Inputs):
     >>> from scipy import stats
     >>> loads = av.GaussianCopula([stats.expon(), stats.lognorm(0.5)], [[1, 0.6], [0.6, 1]])
     >>> f"{av.estimate(av.RareEvent(lambda x: 25 - x.sum(axis=1), loads), rng=0).mean:.0e}"
-    '3e-08'
+    '5e-08'
     """
 
     def __init__(self, marginals: Sequence[Any], correlation: ArrayLike) -> None:

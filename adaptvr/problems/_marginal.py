@@ -32,9 +32,9 @@ def family_of(distribution: Any) -> tuple[str, dict[str, Any]]:
         return "norm", {"loc": distribution.mu, "scale": distribution.sigma}
     if isinstance(distribution, stats.Uniform):
         return "uniform", {"loc": distribution.a, "scale": distribution.b - distribution.a}
-    if isinstance(distribution, getattr(stats, "Binomial", ())):
+    if type(distribution) is getattr(stats, "Binomial", None):
         return "binom", {"n": distribution.n, "p": distribution.p, "loc": 0, "scale": 1}
-    family = getattr(distribution, "dist", distribution)
+    family: Any = getattr(distribution, "dist", distribution)
     name = getattr(family, "name", "")
     if not name or type(getattr(stats, name, None)) is not type(family):
         return "", {}

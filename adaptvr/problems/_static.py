@@ -199,3 +199,8 @@ class RareEvent(Static):
             remedy = 'Mend it, or say what NaN counts as: RareEvent(..., nan="failure") or nan="safe".'
             self._refuse(np.isnan(values), values, points, remedy)
         return np.where(np.isnan(values), -np.inf if self.nan == "failure" else np.inf, values)
+
+
+def require_event(problem: Any, name: str) -> None:
+    if not isinstance(problem, RareEvent):
+        raise TypeError(f"`{name}` needs an av.RareEvent(limit_state, inputs), but got {type(problem).__name__}.")

@@ -34,15 +34,18 @@ class DesignSearch:
     log_answer: float = -math.inf  # a rough one, if there is any
     found: list[Array] = field(default_factory=list)
     seeds: list[Gaussian] = field(default_factory=list)  # a component for each
+    is_complete: bool = True
     log_missed: float = -math.inf  # a guess at the probability of the points that the budget left unfound
 
     @property
     def points(self) -> Array:
         return np.reshape(self.found, (-1, self.dimension))
 
-    def run(self, failures: Array, starts: Array) -> DesignSearch:
-        """If few `failures` are known, more are sought downhill from the `starts`."""
-        waiting, duds = failures, 0
+    def run(self, normals: Array, margins: Array) -> DesignSearch:
+        """From the failures among these points. If they are few, more are sought downhill."""
+        waiting = failures = normals[margins <= 0]
+        # At the origin itself, a parallel system has no slope.
+        duds, starts = 0, (1e-3 * normals[0], normals[np.argmin(margins)])
         try:
             if self._margin(np.zeros(self.dimension)) <= 0:
                 return self
@@ -56,6 +59,7 @@ class DesignSearch:
                 start, waiting = waiting[row], np.delete(waiting, row, axis=0)
                 duds = 0 if self._keep(*self._descend(start)) > LOG_MATERIAL else duds + 1
         except BudgetExhausted:
+            self.is_complete = False
             left = len(self._unexplained(failures))
             # Where half-spaces hold little of the answer, they say nothing about what is missing.
             if len(self.found) > 1 and duds == 0 and left and self._log_total > self.log_answer - 1:
@@ -81,7 +85,7 @@ class DesignSearch:
         """Returns the log of the share of the answer that is new."""
         if not point.any() or self._is_known(point):
             return -math.inf
-        log_share = float(log_tail(np.linalg.norm(point))) - max(self.log_answer, self._log_total)
+        log_share = float(log_tail(float(np.linalg.norm(point)))) - max(self.log_answer, self._log_total)
         if log_share > LOG_RELEVANT:
             self.found.append(point)
             self.seeds.append(_behind(point, units))
@@ -95,7 +99,7 @@ class DesignSearch:
         with np.errstate(all="ignore"):
             slope = (self.margins(point + STEP * np.eye(self.dimension)) - margin) / STEP
             steepness = float(np.linalg.norm(slope))
-        return (-slope / steepness, (margin - slope @ point) / steepness) if 0 < steepness < math.inf else None
+        return (-slope / steepness, float(margin - slope @ point) / steepness) if 0 < steepness < math.inf else None
 
     def _first_failure(self, point: Array) -> Array | None:
         """By Newton's steps that overshoot a little."""

@@ -19,11 +19,11 @@ from adaptvr.approximators._gaussians import Gaussian, Mixture, log_sum
 from adaptvr.approximators._mixture_fit import MixtureFit, denoised, effective_size
 from adaptvr.approximators._surrogate import fit_surrogate
 from adaptvr.problems._static import RareEvent, Static
+from adaptvr.sampling._pool import Batch, Pool
+from adaptvr.sampling._scouts import clusters, scout
 from adaptvr.training._design_points import DesignSearch
 from adaptvr.training._levels import next_level
-from adaptvr.training._pool import Batch, Pool
 from adaptvr.training._returns import priority_sample
-from adaptvr.training._scouts import clusters, scout
 from adaptvr.training._trainer import Quality, Report, Task
 
 BATCHES_IN_BUDGET = 10
@@ -169,8 +169,8 @@ class ProposalTraining:
             float(np.logaddexp.reduce(pool.log_weights[margins <= 0], initial=-math.inf)),
         )
         if len(np.unique(margins)) > 2 and not any(problem._inputs._discrete) and state.climbed:
-            starts = np.vstack([1e-3 * pool.normals[0], pool.normals[np.argmin(margins)]])
-            search.run(pool.normals[(margins <= 0) & pool.is_scouting], starts)
+            rows = pool.is_scouting | (margins == margins.min())
+            search.run(pool.normals[rows], margins[rows])
         seeds = list(search.seeds)
         for seed in clusters(pool, margins, None):
             if not any(_is_alike(seed.mean, point) for point in search.found):

@@ -9,7 +9,7 @@ from adaptvr._typing import Array
 from adaptvr.approximators._gaussians import Gaussian, Mixture
 from adaptvr.approximators._mixture_fit import MixtureFit, fit_gaussian
 from adaptvr.problems._static import Static
-from adaptvr.training._pool import Batch, Pool
+from adaptvr.sampling._pool import Batch, Pool
 
 SCALES = (1.5, 2.2, 3.3, 5.0, 7.5)
 ALWAYS_TRIED = 3.3  # beyond it, widening goes on only while it seems to help
@@ -18,7 +18,7 @@ ENOUGH = 0.12  # share of failures
 
 
 def scout(problem: Static, pool: Pool, size: int, rng: np.random.Generator, budget: Budget) -> Pool:
-    """Widen until failures are common, then draw a large batch there. `pool` holds a batch from the inputs' own law."""
+    """Widen until failures are common, then draw a large batch there."""
 
     def draw(scale: float, count: int) -> Array:
         nonlocal pool
