@@ -23,7 +23,7 @@ from adaptvr.training._trainer import Task
 
 PLANNED_SHARE, LARGEST_SHARE = 0.45, 0.8  # of the budget, for training
 ATTEMPTS = 3
-FEWEST_TO_TRUST = 60  # points in a batch
+FEWEST_TO_TRUST = 40  # points in a batch, besides one for two dimensions
 SETTLED_ERROR = 6.0  # of one sample
 
 
@@ -41,7 +41,7 @@ def estimate_static(
     for attempt in range(1, ATTEMPTS + 1):
         training.run(progress)
         proposal, part = training.result(), request
-        if training.warning == NOT_FOUND or training.ended == "interrupted":
+        if training.ended in ("failed", "interrupted") or not (budget.is_limited or training.state.refinements):
             part = replace(
                 request, goal=replace(goal, n=int(min(size, max(budget.evaluations_left, 2))), rtol=None, atol=None)
             )
@@ -82,7 +82,9 @@ def _doubts(training: Training, result: Estimate, size: int) -> list[str]:
     state = training.state
     if training.warning:
         return [] if training.warning == NOT_FOUND and not result.reliable else [training.warning]
-    if state.refinements == 0 or size < FEWEST_TO_TRUST:
+    if state.refinements == 0 or size < FEWEST_TO_TRUST + training.task.problem._dimension / 2:
+        if training.ended == "max_steps":
+            return [NOT_FOUND]
         return ["The budget was too small for training to look for every way to fail. Allow more evaluations or time."]
     if state.search.log_missed > result.log_mean + math.log(max(result.relative_error, 1e-300)):
         return [

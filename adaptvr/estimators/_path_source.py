@@ -64,7 +64,7 @@ class PathSource:
 
     first_chunk, least_samples = 256, MIN_SAMPLES
 
-    has_fixed_cost = False
+    fixed_cost = 0
 
     @property
     def releases_gil(self) -> bool:

@@ -31,8 +31,9 @@ REPLICATES = 8  # in a chunk
 FIRST_CHUNK = 512
 MICROSECONDS = 65  # of our own work on candidates for each evaluation, by a fixed model of its cost
 MOST_CANDIDATES = 32  # for each evaluation
+ROUNDING = 1e-14
 MOST_KEPT = 5_000_000
-NUMBERS_AT_ONCE = 2_000_000
+LARGEST_REPLICATE, NUMBERS_AT_ONCE = 2**15, 4_000_000
 
 
 class Replicate(NamedTuple):
@@ -76,7 +77,7 @@ class ReplicatedSource:
     planned: float = math.inf  # evaluations, if their number is known: a few large replicates beat many small ones
     seconds: float = math.inf  # allowed
 
-    releases_gil, has_fixed_cost, keeps_samples = False, True, False
+    releases_gil, fixed_cost, keeps_samples = False, 1, False
     least_samples = 4 * FIRST_CHUNK
 
     @property
@@ -84,18 +85,22 @@ class ReplicatedSource:
         return FIRST_CHUNK if self.planned == math.inf else int(min(max(self.planned / 4, 2), self._largest_chunk))
 
     @property
-    def _candidates_per_evaluation(self) -> float:
-        if self.proposal.surrogate is None:
-            return 1
-        assert isinstance(self.proposal, MixtureProposal)
-        size, count = self.problem._dimension, len(self.proposal.mixture.components)
-        cost = 0.3 + 0.05 * size + count * (0.06 + 0.003 * size) + 0.012 * self.proposal.surrogate.terms
-        return float(np.clip(MICROSECONDS / cost, 1, MOST_CANDIDATES))
+    def _most_points(self) -> int:
+        return 2 ** int(math.log2(min(NUMBERS_AT_ONCE / self.problem._dimension, LARGEST_REPLICATE)))
 
     @property
     def _largest_chunk(self) -> int:
-        points = min(NUMBERS_AT_ONCE / self.problem._dimension, 2**16) / self._candidates_per_evaluation
-        return REPLICATES * 2 ** int(math.log2(max(points, 1)))
+        return REPLICATES * self._most_points // (1 if self.proposal.surrogate is None else 4)
+
+    def _candidates(self, size: int) -> int:
+        """A large replicate has fewer for each evaluation, as a large budget suggests that evaluations are cheap."""
+        if self.proposal.surrogate is None:
+            return size
+        assert isinstance(self.proposal, MixtureProposal)
+        dimension, count = self.problem._dimension, len(self.proposal.mixture.components)
+        cost = 0.3 + 0.05 * dimension + count * (0.06 + 0.003 * dimension) + 0.012 * self.proposal.surrogate.terms
+        wanted = 2 ** round(math.log2(size * np.clip(MICROSECONDS / cost, 1, MOST_CANDIDATES)))
+        return max(min(wanted, self._most_points), size)
 
     def chunk_size(self, so_far: ReplicatedTally) -> int:
         # A chunk that a deadline cuts short is lost, so none may be a large part of the time.
@@ -121,7 +126,9 @@ class ReplicatedSource:
         log_unit = moments.log_unit
         means = means * np.exp(np.minimum(log_units - log_unit, 300))
         mean, error, freedom = replicated_error(sizes, means)
-        figures = _Figures(mean, math.hypot(error, self._unseen(moments)), tally.n * error**2, log_unit)
+        figures = _Figures(
+            mean, math.hypot(error, self._unseen(moments), ROUNDING * mean), tally.n * error**2, log_unit
+        )
         return tally.seen.judged(self.problem, figures._replace(freedom=freedom), tally.n, self.method)
 
     def checked_estimate(self, tally: ReplicatedTally, rng: np.random.Generator, budget: Budget) -> Estimate:
@@ -137,7 +144,7 @@ class ReplicatedSource:
     def _replicate(self, size: int, rng: np.random.Generator, budget: Budget) -> tuple[Replicate, Seen]:
         budget.charge()
         surrogate = self.proposal.surrogate
-        count = size if surrogate is None else max(2 ** round(math.log2(size * self._candidates_per_evaluation)), size)
+        count = self._candidates(size)
         draws = self.proposal.draw(count, rng)
         chances, rates, rows = np.zeros(count), np.ones(count), np.arange(count)
         if surrogate is not None:

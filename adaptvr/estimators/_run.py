@@ -55,8 +55,8 @@ class Source(Protocol[T]):
     @property
     def releases_gil(self) -> bool: ...
     @property
-    def has_fixed_cost(self) -> bool:
-        """Whether a sample is one evaluation and the final check is free, so that a budget can be spent exactly."""
+    def fixed_cost(self) -> int:
+        """The most evaluations that a sample takes, if that is known and the final check is free; else 0."""
 
     @property
     def first_chunk(self) -> int: ...
@@ -152,7 +152,7 @@ class _Run(Generic[T]):
         self.source, self.goal, self.budget = source, goal, budget
         self.streams = np.random.SeedSequence(rng.integers(2**63, size=2).tolist())
         self.sampling = budget.share(0.9)  # the rest is for the final check
-        if source.has_fixed_cost:
+        if source.fixed_cost:
             self.sampling.limit = budget.evaluations_left
         self.tally = self._first_chunk()
         self.started = time.time()
@@ -178,7 +178,7 @@ class _Run(Generic[T]):
     def _to_tolerance(self) -> Estimate:
         least = min(self.source.least_samples, LEAST_WORK * self.tally.n / max(self.tally.evaluations, 1))
         foreseen = self.tally.n * min(self.goal.shortfall(self.source.estimate(self.tally)), 1e100) ** 2
-        if self.source.has_fixed_cost and not self.goal.has_tolerance and self.budget.evaluations_left < math.inf:
+        if self.source.fixed_cost and not self.goal.has_tolerance and self.budget.evaluations_left < math.inf:
             self._draw_up_to(self.tally.n + int(self.budget.evaluations_left))
         self._draw_up_to(int(np.clip(foreseen if self.goal.has_tolerance else 0, least, 2 * least)))
         last_chance = math.inf
@@ -208,7 +208,7 @@ class _Run(Generic[T]):
         return np.random.default_rng(self.streams.spawn(1)[0])
 
     def _first_chunk(self) -> T:
-        affordable = self.sampling.evaluations_left / (1 if self.source.has_fixed_cost else 200)
+        affordable = self.sampling.evaluations_left / (self.source.fixed_cost or 200)
         count = int(min(self.goal.n or math.inf, self.source.first_chunk, max(affordable, 2)))
         tally = _draw(self.source, count, self._stream(), self.sampling.deadline, self.sampling.evaluations_left)
         self.sampling.record(tally.evaluations)
@@ -217,8 +217,8 @@ class _Run(Generic[T]):
     def _draw_up_to(self, total: int) -> None:
         while self.can_go_on and self.tally.n < total:
             affordable = 0.8 * self.sampling.evaluations_left * self.tally.n / max(self.tally.evaluations, 1)
-            if self.source.has_fixed_cost:
-                affordable = self.sampling.evaluations_left
+            if self.source.fixed_cost:
+                affordable = self.sampling.evaluations_left / self.source.fixed_cost
             count = int(min(total - self.tally.n, affordable, 64 * self.tally.n))
             if not self.sampling.allows() or count < min(total - self.tally.n, self.tally.n / 50):
                 self.can_go_on = False
@@ -244,7 +244,7 @@ class _Run(Generic[T]):
                     return
                 size, rng = (count + piece) // pieces, np.random.default_rng(streams.spawn(1)[0])
                 yield delayed(_draw)(
-                    self.source, size, rng, self.sampling.deadline, size if self.source.has_fixed_cost else limit
+                    self.source, size, rng, self.sampling.deadline, size * self.source.fixed_cost or limit
                 )
 
         prefer, workers = "processes", self.goal.n_jobs

@@ -62,7 +62,7 @@ class SplittingSource:
     particles: int
     max_length: int
 
-    releases_gil = has_fixed_cost = False
+    releases_gil, fixed_cost = False, 0
     first_chunk, least_samples = 4, 2 * FEWEST_RUNS
 
     def chunk_size(self, so_far: PathTally) -> int:

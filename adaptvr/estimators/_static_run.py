@@ -63,8 +63,12 @@ class IndependentSource:
     problem: Static
     method: str = "plain Monte Carlo"
 
-    releases_gil, has_fixed_cost = False, True
+    releases_gil = False
     first_chunk, least_samples = 64, 2000
+
+    @property
+    def fixed_cost(self) -> int:
+        return 1
 
     def chunk_size(self, so_far: IndependentTally) -> int:
         timely = 1 / self.problem._seconds_per_row if self.problem._seconds_per_row > 0 else math.inf

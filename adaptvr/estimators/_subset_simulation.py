@@ -48,7 +48,11 @@ class _Population(NamedTuple):
 class SubsetSource(IndependentSource):
     levels: tuple[_Level, ...] = ()
 
-    has_fixed_cost, first_chunk = False, 1000
+    first_chunk = 1000
+
+    @property
+    def fixed_cost(self) -> int:
+        return 1 + len(self.levels)
 
     def chunk_size(self, so_far: IndependentTally) -> int:
         return max(super().chunk_size(so_far), 200)  # a small population often dies out

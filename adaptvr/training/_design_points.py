@@ -2,8 +2,8 @@
 
 Each descent is Veinott's supporting hyperplane method, on finite differences: it aims at the nearest point behind all
 the tangent planes met so far. Unlike the Hasofer-Lind iteration, it also converges to the corner of a parallel system.
-A point that is found accounts for the half-space behind it. The next descent starts from a known failure that no
-half-space accounts for, until none is left.
+A point that is found accounts for all that is behind its planes. The next descent starts from a known failure that
+nothing accounts for, until none is left.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ class DesignSearch:
     dimension: int
     log_answer: float = -math.inf  # a rough one, if there is any
     found: list[Array] = field(default_factory=list)
+    walls: list[Array] = field(default_factory=list)  # the unit normals of the planes that meet at each
     seeds: list[Gaussian] = field(default_factory=list)  # a component for each
     is_complete: bool = True
     log_missed: float = -math.inf  # a guess at the probability of the points that the budget left unfound
@@ -72,8 +73,10 @@ class DesignSearch:
 
     def _depths(self, normals: Array) -> Array:
         """How far each lies behind the found point that accounts for it best."""
-        lengths = np.linalg.norm(self.points, axis=1)
-        return (normals @ self.points.T / lengths - lengths).max(axis=1, initial=-math.inf)
+        depths = [
+            ((normals - point) @ units.T).min(axis=1) for point, units in zip(self.found, self.walls, strict=True)
+        ]
+        return np.max([np.full(len(normals), -math.inf), *depths], axis=0)
 
     def _unexplained(self, normals: Array) -> Array:
         return normals[self._depths(normals) < -SLACK]
@@ -88,7 +91,8 @@ class DesignSearch:
         log_share = float(log_tail(float(np.linalg.norm(point)))) - max(self.log_answer, self._log_total)
         if log_share > LOG_RELEVANT:
             self.found.append(point)
-            self.seeds.append(_behind(point, units))
+            self.walls.append(units if len(units) else (point / np.linalg.norm(point))[None])
+            self.seeds.append(_behind(point, self.walls[-1]))
         return log_share
 
     def _margin(self, point: Array) -> float:
@@ -149,7 +153,6 @@ class DesignSearch:
 
 def _behind(point: Array, units: Array) -> Gaussian:
     """Roughly the inputs' law behind these planes. Behind each, the depth is nearly exponential."""
-    units = units if len(units) else (point / np.linalg.norm(point))[None]
     left, sizes, directions = np.linalg.svd(units, full_matrices=False)
     rank = np.count_nonzero(sizes > 0.3 * sizes[0])
     depth = 1.2 / (1 + np.linalg.norm(point) / math.sqrt(rank))

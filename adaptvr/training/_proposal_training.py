@@ -31,6 +31,7 @@ FIT_POINTS = 1500
 FEWEST_HITS = 12  # from the seeds, for the ladder to be needless
 LADDER_BATCHES = 2.5  # spent on levels before the descents are tried
 DESCENT_BATCHES = 5.0
+MOST_STRAYS, LOG_STRAY_SHARE, LOG_STRAY_WEIGHT = 4, math.log(3e-4), math.log(300)  # of the answer
 PLAIN_MARGIN = 3.0  # a proposal must cut the variance by more, as Sobol points do best on the inputs' own law
 NOT_FOUND = (
     "Training found no input that counts towards the answer. The event may be impossible. Check the function's sign, "
@@ -185,7 +186,7 @@ class ProposalTraining:
 
     def _refined(self, state: ProposalState) -> ProposalState:
         pool, log_parts = state.pool, self._aim(state.pool)[1]
-        mixture = self._fit(state, log_parts).fitted(self._with_strays(state, log_parts))
+        mixture = self._fit(state, log_parts).fitted(state.mixture)
         log_sizes = log_parts - pool.log_weights
         if self.objective == "variance":
             tilt = np.zeros(len(log_parts))
@@ -194,22 +195,10 @@ class ProposalTraining:
                     tilt + log_sizes - mixture.defended(self.task.approximator.defensive).log_ratio(pool.normals)
                 ) / 2
                 mixture = self._fit(state, log_parts + tilt).refined(mixture, 1)
-        mixture = _evened(mixture, 0.8)
+        mixture = _with_strays(_evened(mixture, 0.8), pool.normals, log_parts, log_sizes)
         if self._is_no_better_than_plain(pool, mixture, log_parts, log_sizes):
             mixture = Mixture.standard(mixture.dimension)
         return self._with_batch(replace(state, mixture=mixture, refinements=state.refinements + 1), mixture, 1)
-
-    def _with_strays(self, state: ProposalState, log_parts: Array) -> Mixture:
-        """With a component at a point that matters and that the mixture would hardly ever draw."""
-        pool, mixture = state.pool, state.mixture
-        log_answer = np.logaddexp.reduce(log_parts)
-        log_excess = log_parts - pool.log_weights - mixture.log_ratio(pool.normals) - log_answer
-        row = int(np.argmax(np.where(log_excess > math.log(300), log_parts, -np.inf)))
-        if state.refinements == 0 or log_excess[row] <= math.log(300) or log_parts[row] < log_answer - 7:
-            return mixture
-        point = pool.normals[row]
-        stray = Gaussian.at(point if len(point) < 4 else denoised(point, 1, np.empty((0, len(point)))))
-        return Mixture.of([*mixture.components, stray], np.append(mixture.shares, 0.05))
 
     def _is_no_better_than_plain(self, pool: Pool, mixture: Mixture, log_parts: Array, log_sizes: Array) -> bool:
         log_answer = np.logaddexp.reduce(log_parts)
@@ -251,6 +240,25 @@ def _rung_share(state: ProposalState) -> float:
 def _evened(mixture: Mixture, power: float) -> Mixture:
     """A small mode gets more than its share, which costs little and guards against its share being wrong."""
     return Mixture.of(list(mixture.components), np.maximum(mixture.shares, 1e-3) ** power)
+
+
+def _with_strays(mixture: Mixture, normals: Array, log_parts: Array, log_sizes: Array) -> Mixture:
+    """With components at points that matter and that it would hardly ever draw. A fit ignores a lone point."""
+    log_answer = np.logaddexp.reduce(log_parts)
+    rows = np.flatnonzero(log_parts > log_answer + LOG_STRAY_SHARE)
+    normals, log_parts, log_targets = normals[rows], log_parts[rows], log_sizes[rows] - log_answer
+    for _ in range(MOST_STRAYS):
+        log_excess = log_targets - mixture.log_ratio(normals)
+        if not (log_excess > LOG_STRAY_WEIGHT).any():
+            break
+        row = int(np.argmax(log_parts + log_excess))
+        point = normals[row]
+        stray = Gaussian.at(point if len(point) < 4 else denoised(point, 1, np.empty((0, len(point)))))
+        grown = Mixture.of([*mixture.components, stray], np.append(mixture.shares, 0.08))
+        if log_targets[row] - grown.log_ratio(point[None])[0] < log_excess[row] - 2:
+            mixture = grown
+        log_targets[row] = -np.inf
+    return mixture
 
 
 def _effective_size(logs: Array) -> float:
