@@ -102,8 +102,8 @@ class ProposalTraining:
         pool, mixture, count = state.pool, best._defended(), len(best._mixture.components)
         terms = mixture.log_terms(pool.normals)
         log_weights = -log_sum(terms)
-        # Thinning the pool by this ratio leaves points that follow the proposal, less its defensive part.
-        logs = pool.log_weights + log_sum(terms[:count]) + math.log(2 * state.size * min(state.refinements + 1, 4))
+        # Thinning the pool by this ratio leaves points that follow the proposal.
+        logs = pool.log_weights - log_weights + math.log(2 * state.size * min(state.refinements + 1, 4))
         rows = np.flatnonzero(np.log(self.task.rng.random(len(logs))) < logs)
         regions = terms[:count, rows].argmax(axis=0)
         surrogate = fit_surrogate(
