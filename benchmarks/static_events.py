@@ -94,7 +94,9 @@ def configured(ot, method, event, dimension, evaluations, truth):
         form.run()
         return ot.PostAnalyticalImportanceSampling(form.getResult()), evaluations
     if method == "Subset":
-        return ot.SubsetSampling(event, 0.1), evaluations // math.ceil(-math.log10(truth))
+        subsets = ot.SubsetSampling(event)
+        subsets.setConditionalProbability(0.1)
+        return subsets, evaluations // math.ceil(-math.log10(truth))
     size = evaluations // max(math.ceil(stats.norm.isf(truth)) + 1, 1)
     return (ot.NAIS if method == "NAIS" else ot.StandardSpaceCrossEntropyImportanceSampling)(event, 0.25), size
 
@@ -131,9 +133,10 @@ def main():
         errors, covers, runs = zip(*rows, strict=True)
         overheads = [np.mean([run.overhead for run in own]) for own in runs]
         covers, runs = np.concatenate(covers), [run for own in runs for run in own]
+        spent = np.median([run.evaluations for run in runs])
         print(
             f"| {method} | {len(rows)} | {np.median(errors):.2%} | {max(errors):.1%} | {covers.mean():.1%} | "
-            f"{covers[[run.reliable for run in runs]].mean():.1%} | {np.median([run.evaluations for run in runs]):,.0f} "
+            f"{covers[[run.reliable for run in runs]].mean():.1%} | {spent:,.0f} "
             f"| {np.median(overheads):.2f}, {max(overheads):.2f} |"
         )
 

@@ -22,7 +22,8 @@ class GaussianMixture(Learned):
     Parameters
     ----------
     components : int, optional
-        The most that it may have; 1 gives a single Gaussian. By default it finds its own number, up to 128.
+        The most that it may have; 1 gives a single Gaussian. By default it finds its own number, up to 128. A skewed or
+        curved mode can take several.
     defensive : float, optional
         The share of the draws that come from the inputs' own law, half of them widened. Every weight is then
         at most ``2 / defensive``.
@@ -42,8 +43,8 @@ class GaussianMixture(Learned):
     >>> from scipy import stats
     >>> event = av.RareEvent(lambda x: 5 - abs(x[:, 0]), [stats.norm()])
     >>> proposal = av.train(event, av.GaussianMixture(), rng=0)
-    >>> sorted(proposal.means_.round().ravel().tolist())
-    [-5.0, 5.0]
+    >>> np.unique(proposal.means_.round())
+    array([-5.,  5.])
     >>> f"{av.importance_sampling(event, proposal, n=5000, rng=1).mean:.2e}"
     '5.73e-07'
     """

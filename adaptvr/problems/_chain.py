@@ -17,6 +17,7 @@ from adaptvr._arguments import finite_array, numeric_array, positive_number, who
 from adaptvr._typing import Array
 from adaptvr.problems import _checks as checks
 from adaptvr.problems._branches import Branches, offsets_of
+from adaptvr.problems._static import Static
 
 
 class Chain(ABC):
@@ -185,6 +186,11 @@ def possible_moves(weights: Array) -> tuple[Array, Array, Array, Array]:
 
 def require_chain(problem: Any) -> Chain:
     """The checked problem, as a chain whose state says all that its future depends on."""
+    if isinstance(problem, Static):
+        raise TypeError(
+            f"This method is for chains, but got {type(problem).__name__}. Use av.estimate, av.importance_sampling, "
+            "av.monte_carlo or, for a rare event, av.subset_simulation."
+        )
     if not isinstance(problem, Chain):
         raise TypeError(
             f"`problem` must be a JumpProcess, a FiniteChain or another Chain, but got {type(problem).__name__}."

@@ -94,8 +94,8 @@ class GaussianCopula(Inputs):
     --------
     >>> from scipy import stats
     >>> loads = av.GaussianCopula([stats.expon(), stats.lognorm(0.5)], [[1, 0.6], [0.6, 1]])
-    >>> f"{av.estimate(av.RareEvent(lambda x: 25 - x.sum(axis=1), loads), rng=0).mean:.0e}"
-    '5e-08'
+    >>> f"{av.estimate(av.RareEvent(lambda x: 25 - x.sum(axis=1), loads), rtol=0.002, rng=0).mean:.1e}"
+    '5.5e-08'
     """
 
     def __init__(self, marginals: Sequence[Any], correlation: ArrayLike) -> None:

@@ -38,7 +38,7 @@ def family_of(distribution: Any) -> tuple[str, dict[str, Any]]:
     name = getattr(family, "name", "")
     if not name or type(getattr(stats, name, None)) is not type(family):
         return "", {}
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    names = [*(getattr(family, "shapes", None) or "").replace(",", " ").split(), "loc", "scale"]
     given = dict(zip(names, getattr(distribution, "args", ()), strict=False)) | getattr(distribution, "kwds", {})
     return name, {"loc": 0, "scale": 1} | given
 

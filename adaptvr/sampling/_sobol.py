@@ -19,11 +19,19 @@ def sobol(count: int, dimension: int, rng: np.random.Generator) -> Array:
     return np.clip(corners + rng.random(corners.shape) * 2.0**-BITS, 2.0**-60, 1 - 2.0**-53)
 
 
+def latin(count: int, dimension: int, rng: np.random.Generator) -> Array:
+    """Each coordinate is even by itself, and independent of the others."""
+    cells = rng.permuted(np.tile(np.arange(count), (dimension, 1)), axis=1).T
+    return np.clip((cells + rng.random(cells.shape)) / count, 2.0**-60, 1 - 2.0**-53)
+
+
 def even_noise(count: int, dimension: int, rng: np.random.Generator, with_choice: bool) -> tuple[Array, Array, Array]:
     """The Sobol points; a uniform number to choose a component by, if one is needed; and standard normal noise."""
     even = min(dimension, EVEN_COORDINATES)
-    uniforms = sobol(count, even + with_choice, rng)
-    noise = special.ndtri(uniforms[:, with_choice:])
+    # Among 2ᵐ points the leading bits of more than m coordinates are tied together, which can be far worse than chance.
+    joint = min(even + with_choice, max(count.bit_length(), 2))
+    uniforms = sobol(count, joint, rng)
+    noise = special.ndtri(np.hstack([uniforms[:, with_choice:], latin(count, even + with_choice - joint, rng)]))
     if even < dimension:
         noise = np.hstack([noise, rng.standard_normal((count, dimension - even))])
     return uniforms, uniforms[:, 0], noise
