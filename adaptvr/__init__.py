@@ -8,9 +8,12 @@ from adaptvr._automatic import estimate
 from adaptvr._checkpoints import load
 from adaptvr._compare import compare
 from adaptvr._dominating_points import dominating_points
+from adaptvr._draws_file import read_draws
 from adaptvr._estimate import AccuracyWarning, Estimate
 from adaptvr._most_likely_path import most_likely_path
 from adaptvr._rarity_sweep import rarity_sweep
+from adaptvr._stein import stein_control_variates
+from adaptvr._stein_weights import kernel_stein_discrepancy, stein_weights
 from adaptvr._tail_risk import expected_shortfall, value_at_risk
 from adaptvr._tilting import tilt, tilt_for_sum
 from adaptvr.approximators._gaussian_mixture import GaussianMixture
@@ -19,6 +22,7 @@ from adaptvr.approximators._linear_basis import LinearBasis
 from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._regressor import Regressor
 from adaptvr.approximators._samplers import JumpMultipliers
+from adaptvr.approximators._stein_control import SteinControl
 from adaptvr.approximators._table import Table
 from adaptvr.estimators._control_variate import martingale_control_variate
 from adaptvr.estimators._importance_sampling import importance_sampling
@@ -35,6 +39,7 @@ from adaptvr.training._adaptive_monte_carlo import AdaptiveMonteCarlo
 from adaptvr.training._asa import ASA
 from adaptvr.training._bellman import Bellman
 from adaptvr.training._cross_entropy import CrossEntropy
+from adaptvr.training._iterated_projection import IteratedProjection
 from adaptvr.training._least_squares import LeastSquares
 from adaptvr.training._loop import train
 from adaptvr.training._temporal_difference import TD
@@ -54,6 +59,7 @@ __all__ = [
     "FiniteChain",
     "GaussianCopula",
     "GaussianMixture",
+    "IteratedProjection",
     "JumpMultipliers",
     "JumpProcess",
     "KernelRidge",
@@ -64,19 +70,24 @@ __all__ = [
     "RareEvent",
     "Regressor",
     "SteadyState",
+    "SteinControl",
     "Table",
     "compare",
     "dominating_points",
     "estimate",
     "expected_shortfall",
     "importance_sampling",
+    "kernel_stein_discrepancy",
     "load",
     "martingale_control_variate",
     "models",
     "monte_carlo",
     "most_likely_path",
     "rarity_sweep",
+    "read_draws",
     "splitting",
+    "stein_control_variates",
+    "stein_weights",
     "subset_simulation",
     "tilt",
     "tilt_for_sum",

@@ -61,7 +61,8 @@ def estimate(
     martingale control variate if some costs are negative. If they cast doubt on the net, it trains further and
     samples afresh. The result's `method` says what was done.
 
-    For a `RareEvent` or an `Expectation` it trains a `GaussianMixture`, and samples from it with Sobol points.
+    For a `RareEvent` or an `Expectation` it trains a `GaussianMixture`, and samples from it with Sobol points. For an
+    `Expectation` it also fits a `SteinControl` to the same evaluations, and uses whichever leaves less variance.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""What `estimate` does with a static problem: train a proposal, and sample with it, within one budget."""
+"""What `estimate` does with a static problem: train a proposal or a control, and sample with it, within one budget."""
 
 from __future__ import annotations
 
@@ -7,14 +7,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from adaptvr._automatic_control import better_control
 from adaptvr._budget import BudgetExhausted
 from adaptvr._estimate import Estimate
 from adaptvr.approximators._gaussian_mixture import GaussianMixture
+from adaptvr.estimators._controlled_replicates import sample_with_control
 from adaptvr.estimators._replicates import ReplicatedSource
 from adaptvr.estimators._run import INTERRUPTED, Request
 from adaptvr.estimators._static_checks import no_estimate
 from adaptvr.estimators._static_run import sample_evenly
-from adaptvr.problems._static import Static
+from adaptvr.problems._static import Expectation, Static
 from adaptvr.sampling._proposals import MixtureProposal
 from adaptvr.training._cross_entropy import CrossEntropy
 from adaptvr.training._loop import Training, keeping_training
@@ -41,6 +43,15 @@ def estimate_static(
     for attempt in range(1, ATTEMPTS + 1):
         training.run(progress)
         proposal, part = training.result(), request
+        is_settled = attempt == 1 and training.ended not in ("failed", "interrupted") and training.best is not None
+        if (
+            is_settled
+            and type(problem) is Expectation
+            and (control := better_control(problem, training.state.pool, proposal, request))
+        ):
+            with keeping_training(lambda: control):
+                result = replace(sample_with_control(problem, control, request), approximator=control)
+            return result._with_warnings(*_doubts(training, result, size))
         if training.ended in ("failed", "interrupted") or not (budget.is_limited or training.state.refinements):
             part = replace(
                 request, goal=replace(goal, n=int(min(size, max(budget.evaluations_left, 2))), rtol=None, atol=None)

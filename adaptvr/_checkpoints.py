@@ -20,13 +20,15 @@ from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._linear_basis import LinearBasis
 from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._samplers import JumpMultipliers
+from adaptvr.approximators._stein_control import SteinControl
 from adaptvr.approximators._table import Table
 
 FORMAT_VERSION = 1
 METADATA_KEY = "adaptvr"
 SECTION = "approximator"  # other sections, such as "trainer", are covered by the digest and otherwise ignored
 KINDS: dict[str, type[Learned]] = {
-    kind.__name__: kind for kind in (Table, LinearBasis, KernelRidge, NeuralNet, JumpMultipliers, GaussianMixture)
+    kind.__name__: kind
+    for kind in (Table, LinearBasis, KernelRidge, NeuralNet, JumpMultipliers, GaussianMixture, SteinControl)
 }
 SUPPLIED = {"supplied_at_load": True}  # stands for a setting that is code
 REMEDY = "Copy it again from its source, or train and save it again."

@@ -13,6 +13,9 @@ import numpy as np
 from scipy import special
 
 from adaptvr._arguments import positive_number
+from adaptvr._typing import Figure
+
+SHOWN = 20  # entries of a vector, in its repr
 
 
 class AccuracyWarning(UserWarning):
@@ -20,19 +23,19 @@ class AccuracyWarning(UserWarning):
 
 
 class ConfidenceInterval(NamedTuple):
-    low: float
-    high: float
+    low: Figure
+    high: Figure
 
 
 class _Figures(NamedTuple):
     """In units of exp(log_unit), so that 1e-400 can be held."""
 
-    mean: float
-    standard_error: float
-    variance: float
+    mean: Figure
+    standard_error: Figure
+    variance: Figure
     log_unit: float = 0.0
     bounds: tuple[float, float] = (-math.inf, math.inf)  # on the true value, in ordinary units
-    freedom: float | None = None  # of the standard error, if not n − 1
+    freedom: Figure = None  # of the standard error, if not n − 1
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,7 +43,7 @@ class Estimate:
     """A Monte Carlo estimate with its error bar.
 
     The standard error is a little more than ``sqrt(variance / n)``: it also allows for outcomes too
-    rare to have been drawn, and for rounding.
+    rare to have been drawn, and for rounding. For a vector quantity the figures are arrays.
 
     Attributes
     ----------
@@ -65,6 +68,8 @@ class Estimate:
     warnings : tuple of str
     approximator : Approximator or None
         The one that was trained, if any.
+    names : tuple of str
+        Of a vector's entries, if they have any.
 
     Examples
     --------
@@ -81,31 +86,32 @@ class Estimate:
     method: str = ""
     warnings: tuple[str, ...] = ()
     approximator: Any = None
+    names: tuple[str, ...] = ()
 
     @property
-    def mean(self) -> float:
+    def mean(self) -> Figure:
         return self._in_ordinary_units(self._figures.mean)
 
     @property
-    def standard_error(self) -> float:
+    def standard_error(self) -> Figure:
         return self._in_ordinary_units(self._figures.standard_error)
 
     @property
-    def variance(self) -> float:
+    def variance(self) -> Figure:
         return self._in_ordinary_units(self._in_ordinary_units(self._figures.variance))
 
     @property
-    def relative_error(self) -> float:
+    def relative_error(self) -> Figure:
         return self._over_mean(self._figures.standard_error)
 
     @property
-    def relative_variance(self) -> float:
+    def relative_variance(self) -> Figure:
         return self._over_mean(self._over_mean(self._figures.variance))
 
     @property
-    def log_mean(self) -> float:
+    def log_mean(self) -> Figure:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return float(np.log(self._figures.mean) + self._figures.log_unit)
+            return _plain(np.log(self._figures.mean) + self._figures.log_unit)
 
     @property
     def reliable(self) -> bool:
@@ -115,26 +121,25 @@ class Estimate:
         """``mean ± t · standard_error`` with Student's t, kept within what the quantity can be."""
         half_width = self._in_ordinary_units(self._half_width(confidence_level))
         lowest, highest = self._figures.bounds
-        low, high = self.mean - half_width, self.mean + half_width
-        return ConfidenceInterval(min(max(low, lowest), self.mean), max(min(high, highest), self.mean))
+        with np.errstate(invalid="ignore"):
+            low, high = np.maximum(self.mean - half_width, lowest), np.minimum(self.mean + half_width, highest)
+        return ConfidenceInterval(_plain(np.minimum(low, self.mean)), _plain(np.maximum(high, self.mean)))
 
-    def _half_width(self, confidence_level: float = 0.95) -> float:
+    def _half_width(self, confidence_level: float = 0.95) -> Figure:
         if positive_number("confidence_level", confidence_level, maximum=1) == 1:
             raise ValueError("`confidence_level` must be below 1, such as 0.95.")
-        freedom = self._figures.freedom or max(self.n - 1, 1)
-        return float(special.stdtrit(freedom, (1 + confidence_level) / 2)) * self._figures.standard_error
+        freedom = max(self.n - 1, 1) if self._figures.freedom is None else self._figures.freedom
+        return _plain(special.stdtrit(freedom, (1 + confidence_level) / 2)) * self._figures.standard_error
 
-    def _in_ordinary_units(self, figure: float) -> float:
-        if figure == 0 or math.isinf(figure):
-            return figure
-        with np.errstate(over="ignore"):
-            root = float(np.exp(self._figures.log_unit / 2))  # the unit itself might underflow
-        return figure * root * root
+    def _in_ordinary_units(self, figure: Figure) -> Figure:
+        with np.errstate(all="ignore"):
+            root = np.exp(self._figures.log_unit / 2)  # the unit itself might underflow
+            return _plain(np.where((figure == 0) | np.isinf(figure), figure, figure * root * root))
 
-    def _over_mean(self, figure: float) -> float:
-        if self._figures.mean == 0:
-            return 0.0 if self._figures.standard_error == 0 else math.inf
-        return figure / abs(self._figures.mean)
+    def _over_mean(self, figure: Figure) -> Figure:
+        at_zero = np.where(self._figures.standard_error == 0, 0.0, math.inf)
+        with np.errstate(all="ignore"):
+            return _plain(np.where(self._figures.mean == 0, at_zero, figure / np.abs(self._figures.mean)))
 
     def _with_warnings(self, *messages: str) -> Estimate:
         return replace(self, warnings=self.warnings + messages)
@@ -146,7 +151,14 @@ class Estimate:
 
     def _as_text(self) -> str:
         widest = self._figures.bounds[1] if self._figures.log_unit == 0 else math.inf
-        return _plus_minus(self._figures.mean, min(self._half_width(), widest), self._figures.log_unit)
+        means, widths = np.ravel(self._figures.mean), np.ravel(np.minimum(self._half_width(), widest))
+        pairs = zip(means[:SHOWN].tolist(), widths[:SHOWN].tolist(), strict=True)
+        texts = [_plus_minus(mean, width, self._figures.log_unit) for mean, width in pairs]
+        if np.ndim(self._figures.mean) == 0:
+            return texts[0]
+        if self.names:
+            texts = [f"{name}: {text}" for name, text in zip(self.names, texts, strict=False)]
+        return "[" + ",\n ".join(texts + [f"and {len(means) - SHOWN:,} more"] * (len(means) > SHOWN)) + "]"
 
     def __repr__(self) -> str:
         notes = [f"95% interval, n = {self.n:,}", f"{self.seconds:.2g} s", self.method]
@@ -160,6 +172,10 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def _plain(figure: Figure) -> Figure:
+    return float(figure) if np.ndim(figure) == 0 else figure
 
 
 def _plus_minus(mean: float, half_width: float, log_unit: float) -> str:

@@ -72,6 +72,7 @@ class Approximator(RegressorMixin, Learned):
     ) -> Self:
         """A copy laid out for states and outputs like these, but not yet fitted. `extent` has further states."""
         one_of("log", self.log, (None, True, False))
+        self._check_settings()
         log = log_by_default if self.log is None else bool(self.log)
         started = self._with(log_=log, n_features_in_=states.shape[1], history_=[], trained_for_={})
         if self.guess is not None:
@@ -80,6 +81,9 @@ class Approximator(RegressorMixin, Learned):
             started._least_offset = float(np.log(guesses[guesses > 0].min(initial=max(guesses.max(), 1.0))))
         started._lay_out(states, outputs - started._offsets(states), states if extent is None else extent, rng)
         return started
+
+    def _check_settings(self) -> None:
+        """Those that need no states to be judged."""
 
     def _outputs(self, states: Array) -> Array:
         return self._corrections(states) + self._offsets(states)

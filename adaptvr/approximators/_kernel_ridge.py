@@ -3,33 +3,41 @@
 from typing import Self
 
 import numpy as np
-from sklearn.kernel_approximation import Nystroem
+from scipy.spatial.distance import cdist
 
-from adaptvr._arguments import positive_number, whole_number
+from adaptvr._arguments import one_of, positive_number, whole_number
 from adaptvr._typing import Array, StateFunction
 from adaptvr.approximators._features import StateBox
-from adaptvr.approximators._kernels import bumps, spacing, spread_centres
+from adaptvr.approximators._kernels import KERNELS, spacing, spread_centres
 from adaptvr.approximators._parametric import BLOCK, Linear
 
 BANDWIDTHS = 6  # tried, from the spacing of the centres to twice the size of the box
 RIDGES = np.geomspace(1e-13, 1, 27)
 CHOOSING_ROWS = 1500
+DEFAULT_CENTRES = 200
 TREND, CONSTANT = 3.0, 300.0  # prior sizes beside the kernel's 1, so that the ridge hardly shrinks them
 
 
 class KernelRidge(Linear):
-    """Ridge regression with a Gaussian kernel plus a smooth trend, for v or log v.
+    """Ridge regression with a radial kernel plus a smooth trend, for v or log v.
 
-    It minimises ``Σ wᵢ (f(xᵢ) − yᵢ)² / Σ wᵢ + ridge · ‖f‖²``, with the kernel
-    ``exp(−‖x − x′‖² / (2 · bandwidth²))`` on coordinates scaled to [−1, 1]. With more distinct states than
+    It minimises ``Σ wᵢ (f(xᵢ) − yᵢ)² / Σ wᵢ + ridge · ‖f‖²``, with a kernel of
+    ``r = ‖x − x′‖ / bandwidth`` on coordinates scaled to [−1, 1]. With more distinct states than
     `centres` it uses that many Nyström features, so the cost grows linearly with the sample. Beyond the range
     of the states that it has seen, it keeps its value at the edge.
 
     Parameters
     ----------
+    kernel : {"gaussian", "imq", "matern"}, optional
+        ``exp(−r² / 2)``, ``1 / √(1 + r²)``, or Matérn's of smoothness 7/2. By default the first; for a Stein control,
+        the best by cross-validation.
     bandwidth, ridge : float, optional
         By default chosen by leave-one-out error, at each regression.
     centres : int, optional
+        By default 200, or 700 for a Stein control.
+    degree : int, optional
+        For a Stein control, which is then exact for the polynomial controls up to this degree. 0 gives a plain control
+        functional. By default up to 2, as the draws allow.
     log, guess
         As for `LinearBasis`.
     random_state : int, optional
@@ -50,40 +58,54 @@ class KernelRidge(Linear):
     def __init__(
         self,
         *,
+        kernel: str | None = None,
         bandwidth: float | None = None,
         ridge: float | None = None,
-        centres: int = 200,
+        centres: int | None = None,
+        degree: int | None = None,
         log: bool | None = None,
         guess: StateFunction | None = None,
         random_state: int | None = 0,
     ) -> None:
-        self.bandwidth, self.ridge, self.centres = bandwidth, ridge, centres
+        self.kernel, self.bandwidth, self.ridge, self.centres, self.degree = kernel, bandwidth, ridge, centres, degree
         self.log, self.guess, self.random_state = log, guess, random_state
 
-    def _lay_out(self, states: Array, corrections: Array, extent: Array, rng: np.random.Generator) -> None:
-        self._require_few_parameters(whole_number("centres", self.centres), "Lower `centres`.")
+    @property
+    def _centres(self) -> int:
+        return DEFAULT_CENTRES if self.centres is None else whole_number("centres", self.centres)
+
+    def _check_settings(self) -> None:
+        one_of("kernel", self.kernel, (None, *KERNELS))
+        self._require_few_parameters(self._centres, "Lower `centres`.")
         for name in ("bandwidth", "ridge"):
             if getattr(self, name) is not None:
                 positive_number(name, getattr(self, name))
+
+    def _lay_out(self, states: Array, corrections: Array, extent: Array, rng: np.random.Generator) -> None:
+        if self.degree is not None:
+            raise ValueError("`degree` is for Stein controls. Leave it out, or use av.LinearBasis(degree=...).")
         self._box, self._seed = StateBox.around(extent), int(rng.integers(2**31))
-        self._place(spread_centres(self._box.scaled(states), self.centres, rng), self.bandwidth or 1.0)
+        self._place(spread_centres(self._box.scaled(states), self._centres, rng), self.bandwidth or 1.0)
         self.ridge_ = self.ridge or 0.0
         self.parameters_ = np.zeros(self._inputs(states[:1]).shape[1])
 
     def _place(self, points: Array, bandwidth: float) -> None:
-        nystroem = Nystroem(gamma=0.5 / bandwidth**2, n_components=len(points), random_state=0).fit(points)
-        self._points, self.bandwidth_ = nystroem.components_, bandwidth
-        self._whitening = np.ascontiguousarray(nystroem.normalization_.T)  # as when loaded, so rounding is the same
+        self._points, self.bandwidth_ = points, bandwidth
+        sizes, directions = np.linalg.eigh(self._kernel(points))
+        self._whitening = directions / np.sqrt(np.maximum(np.abs(sizes), 1e-12)) @ directions.T
+
+    def _kernel(self, points: Array) -> Array:
+        return KERNELS[self.kernel or "gaussian"](cdist(points, self._points, "sqeuclidean") / self.bandwidth_**2)[0]
 
     def _inputs(self, states: Array) -> Array:
         states = np.clip(states, self._box.lows, self._box.lows + self._box.spans)
-        features = bumps(self._box.scaled(states), self._points, self.bandwidth_) @ self._whitening
+        features = self._kernel(self._box.scaled(states)) @ self._whitening
         return np.hstack([np.full((len(states), 1), CONSTANT), TREND * self._box.features(states), features])
 
     def _fitted(self, states: Array, outputs: Array, weights: Array, effort: int) -> Self:
         rng, targets = np.random.default_rng(self._seed), outputs - self._offsets(states)
         box = self._box.widened(states)
-        points = spread_centres(box.scaled(states), self.centres, rng)
+        points = spread_centres(box.scaled(states), self._centres, rng)
         widest = 4 * np.sqrt(states.shape[1])
         bandwidths = [self.bandwidth] if self.bandwidth else np.geomspace(spacing(points), widest, BANDWIDTHS).tolist()
         rows = rng.permutation(len(states))[:CHOOSING_ROWS]

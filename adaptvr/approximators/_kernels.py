@@ -1,4 +1,6 @@
-"""Gaussian bumps, shared by the radial basis and kernel ridge regression."""
+"""Radial kernels, and where to centre them."""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -7,6 +9,33 @@ from sklearn.cluster import kmeans_plusplus
 from adaptvr._typing import Array
 
 CANDIDATES = 4000
+
+
+def _gaussian(squares: Array) -> tuple[Array, Array, Array]:
+    value = np.exp(np.maximum(-0.5 * squares, -300))
+    return value, -0.5 * value, 0.25 * value
+
+
+def _inverse_multiquadric(squares: Array) -> tuple[Array, Array, Array]:
+    inverse = 1 / (1 + squares)
+    value = np.sqrt(inverse)
+    slope = -0.5 * value * inverse
+    return value, slope, -1.5 * slope * inverse
+
+
+def _matern(squares: Array) -> tuple[Array, Array, Array]:
+    """Of smoothness 7/2."""
+    t = np.sqrt(7 * squares)
+    decay = np.exp(np.maximum(-t, -300)) / 15
+    return (((t + 6) * t + 15) * t + 15) * decay, -3.5 * ((t + 3) * t + 3) * decay, 12.25 * (t + 1) * decay
+
+
+# From the squared distance in bandwidths to the kernel and its two derivatives in that. Checkpoints rely on the order.
+KERNELS: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
+    "gaussian": _gaussian,
+    "imq": _inverse_multiquadric,
+    "matern": _matern,
+}
 
 
 def bumps(points: Array, centres: Array, widths: Array | float) -> Array:

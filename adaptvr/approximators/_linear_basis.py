@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.preprocessing import PolynomialFeatures
 
-from adaptvr._arguments import numeric_array, whole_number
+from adaptvr._arguments import numeric_array, one_of, whole_number
 from adaptvr._typing import Array, StateFunction
 from adaptvr.approximators._base import FIT_EFFORT
 from adaptvr.approximators._features import StateBox
@@ -43,6 +43,8 @@ class LinearBasis(Linear):
     boundaries : bool, optional
         Whether to add, for each coordinate, its logarithm and its nearness to either end. By default
         they are added to the named families only.
+    penalty : {"ridge", "lasso"}, optional
+        For a Stein control, where its strength is cross-validated. By default both are tried, or with a `degree`, ridge.
     log : bool, optional
         Whether to model log v. By default it does for importance sampling, and not otherwise.
     guess : callable, optional
@@ -69,11 +71,16 @@ class LinearBasis(Linear):
         size: int = DEFAULT_SIZE,
         grow: int = 0,
         boundaries: bool | None = None,
+        penalty: str | None = None,
         log: bool | None = None,
         guess: StateFunction | None = None,
     ) -> None:
         self.basis, self.degree, self.size, self.grow = basis, degree, size, grow
         self.interactions, self.boundaries, self.log, self.guess = interactions, boundaries, log, guess
+        self.penalty = penalty
+
+    def _check_settings(self) -> None:
+        one_of("penalty", self.penalty, (None, "ridge", "lasso"))
 
     @property
     def _functions(self) -> list[StateFunction]:
@@ -88,6 +95,8 @@ class LinearBasis(Linear):
         return functions  # type: ignore[return-value]
 
     def _lay_out(self, states: Array, corrections: Array, extent: Array, rng: np.random.Generator) -> None:
+        if self.penalty is not None:
+            raise ValueError("`penalty` is for Stein controls. Leave it out, or use av.KernelRidge() for a ridge.")
         dimension, size = states.shape[1], whole_number("size", self.size)
         degree = self._degree(dimension)
         most = self._terms(dimension, degree) + size + whole_number("grow", self.grow, minimum=0)

@@ -41,14 +41,14 @@ class ModuleNetwork:
         return np.append(np.linalg.lstsq(np.column_stack([inputs, np.ones(len(inputs))]), left)[0], weights)
 
     def forward(self, parameters: Array, inputs: Array) -> Array:
-        with torch.no_grad(), _one_thread():
+        with torch.no_grad(), one_torch_thread():
             outputs = self._call(self._all_weights(parameters), torch.tensor(inputs)).numpy()
         return inputs @ parameters[: self.inputs] + parameters[self.inputs] + self.gain * outputs
 
     def gradient_factors(self, parameters: Array, inputs: Array) -> list[tuple[Array, Array]]:
         weights, ones = self._all_weights(parameters), np.ones((len(inputs), 1))
         chunks = torch.tensor(inputs).split(max(ENTRIES_AT_ONCE // max(len(weights), 1), 1))
-        with _one_thread():
+        with one_torch_thread():
             gradients = np.concatenate([self._gradients(weights, chunk).numpy()[:, self.moving] for chunk in chunks])
         return [(ones, np.hstack([inputs, ones])), (self.gain * ones, gradients)]
 
@@ -94,7 +94,7 @@ class ModuleNetwork:
 
 
 @contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
+def one_torch_thread() -> Iterator[None]:
     """So that results do not depend on the workers. The caller's setting is put back."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

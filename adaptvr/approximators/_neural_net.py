@@ -97,12 +97,16 @@ class NeuralNet(Parametric):
             self._network = ModuleNetwork(self.module, states.shape[1], min(scale, 3.0) if self.log_ else scale)
             self.parameters_ = self._network.initial_parameters(coordinates, corrections, rng)
 
-    def _build(self, centre: float, scale: float) -> TanhNetwork:
+    @property
+    def _widths(self) -> tuple[int, ...]:
         widths = tuple(whole_number("hidden", width) for width in np.ravel(self.hidden).tolist())
         if not widths:
             raise ValueError("`hidden` must give at least one layer's width, such as (12, 12).")
+        return widths
+
+    def _build(self, centre: float, scale: float) -> TanhNetwork:
         heads = (DEFAULT_HEADS if self.log_ else 1) if self.heads is None else whole_number("heads", self.heads)
-        network = TanhNetwork(FEATURES_PER_COORDINATE * self.n_features_in_, widths, heads, centre, scale)
+        network = TanhNetwork(FEATURES_PER_COORDINATE * self.n_features_in_, self._widths, heads, centre, scale)
         self._require_few_parameters(network.size, "Use narrower `hidden` layers, fewer `heads` or fewer coordinates.")
         return network
 

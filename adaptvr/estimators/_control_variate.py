@@ -5,18 +5,20 @@ from typing import Any
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
 from adaptvr.estimators._chain_run import ChainRun
+from adaptvr.estimators._controlled_replicates import sample_with_control
 from adaptvr.estimators._long_run import by_cycles_if_long_run, centred_estimate
 from adaptvr.estimators._run import Request
 from adaptvr.estimators._values import Values
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._long_run import LongRun, SteadyState
+from adaptvr.problems._static import Expectation, Static
 from adaptvr.sampling._measures import Controlled
 
 METHOD = "martingale control variate"
 
 
 def martingale_control_variate(
-    problem: Chain | LongRun,
+    problem: Chain | LongRun | Expectation,
     approximator: Any,
     *,
     n: int | None = None,
@@ -35,12 +37,12 @@ def martingale_control_variate(
 
     That is unbiased for any v, and constant if v is the value function. Costs may have either sign.
     Rare events stay rare, so use `importance_sampling` for them. For a `SteadyState`, v approximates a
-    solution of Poisson's equation.
+    solution of Poisson's equation. An `Expectation` is a chain of one step, whose martingale is a `SteinControl`.
 
     Parameters
     ----------
-    problem : Chain, SteadyState or MeanHittingTime
-    approximator : Approximator, callable or array_like
+    problem : Chain, SteadyState, MeanHittingTime or Expectation
+    approximator : Approximator, SteinControl, callable or array_like
         As for `importance_sampling`; train it with ``purpose="control_variate"``.
     n, rtol, atol, max_seconds, rng, n_jobs, max_path_length
         As for `importance_sampling`.
@@ -57,6 +59,8 @@ def martingale_control_variate(
     (6.0, 0.0)
     """
     request = Request.of(n, rtol, atol, max_seconds, rng, n_jobs, max_path_length)
+    if isinstance(problem, Static):
+        return request.finish(sample_with_control(problem, approximator, request))
     if isinstance(problem, SteadyState):
         return request.finish(centred_estimate(problem, request, approximator, METHOD))
 

@@ -32,7 +32,7 @@ def replicated_error(sizes: Array, means: Array) -> tuple[float, float, float]:
     return mean, math.sqrt(squares.sum() + squares.max()), max(np.sum(shares**2) ** 2 / np.sum(shares**4) - 1, 1)
 
 
-def tail_warnings(moments: Moments) -> list[str]:
+def tail_warnings(moments: Moments, remedy: str = REMEDY) -> list[str]:
     """Why the largest samples make the interval doubtful, if they do."""
     if moments.absolute_sum == 0:
         return []
@@ -41,7 +41,7 @@ def tail_warnings(moments: Moments) -> list[str]:
     if effective_size < min(MIN_EFFECTIVE_SIZE, moments.n / 4) or share > max(MAX_SHARE, 10 / moments.n):
         return [
             f"A few samples carry the result: the largest is {share:.0%} of the total, and the effective "
-            f"sample size is {effective_size:.1f} of {moments.n:,}. {REMEDY}"
+            f"sample size is {effective_size:.1f} of {moments.n:,}. {remedy}"
         ]
     count = min(int(min(moments.nonzero / 5, 3 * math.sqrt(moments.nonzero))), len(moments.tail) - 1)
     if count < 20:
@@ -51,7 +51,7 @@ def tail_warnings(moments: Moments) -> list[str]:
     if shape > 0.5 + 1 / math.sqrt(count) and pareto_shape(moments, count // 4) > 0.5:
         return [
             f"The samples have a heavy tail (Pareto shape {shape:.2f}; above 0.5 the variance is infinite), "
-            f"so the mean is probably too small in size and the interval too narrow. {REMEDY}"
+            f"so the mean is probably too small in size and the interval too narrow. {remedy}"
         ]
     return []
 

@@ -35,6 +35,15 @@ class Inputs(ABC):
     def _discrete(self) -> list[bool]:
         return [False] * self.size
 
+    @property
+    def _is_normal(self) -> bool:
+        """Whether x is an invertible linear function of u."""
+        return False
+
+    def _scored(self, normals: Array) -> tuple[Array, Array]:
+        """Normal inputs, and the gradient of their log-density."""
+        raise NotImplementedError
+
     def _out_of_reach(self, normals: Array) -> Array:
         """For each point, the first input that is too far into a tail to be mapped accurately; -1 if none is."""
         return np.full(len(normals), -1)
@@ -65,6 +74,16 @@ class Independent(Inputs):
 
     def _log_density(self, values: Array) -> Array:
         return np.sum([marginal.log_density(values[:, columns]).sum(axis=1) for marginal, columns in self._groups], 0)
+
+    @property
+    def _is_normal(self) -> bool:
+        return all(marginal.family == "norm" for marginal, _ in self._groups)
+
+    def _scored(self, normals: Array) -> tuple[Array, Array]:
+        scores = np.empty(normals.shape)
+        for marginal, columns in self._groups:
+            scores[:, columns] = -normals[:, columns] / marginal.parameters["scale"]
+        return self._from_normal(normals), scores
 
     @property
     def _discrete(self) -> list[bool]:
@@ -153,6 +172,13 @@ class _Normal(Inputs):
 
     def _from_normal(self, normals: Array) -> Array:
         return self._centre + normals @ self._root.T
+
+    @property
+    def _is_normal(self) -> bool:
+        return self.dimension == self.size and bool(self._root.any(axis=0).all())
+
+    def _scored(self, normals: Array) -> tuple[Array, Array]:
+        return self._from_normal(normals), -np.linalg.solve(self._root.T, normals.T).T
 
     def _to_normal(self, values: Array, rng: np.random.Generator) -> Array:
         if not self._root.any(axis=0).all():

@@ -6,7 +6,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sklearn.base import BaseEstimator, is_regressor
@@ -21,16 +21,19 @@ from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._regressor import Regressor
 from adaptvr.approximators._samplers import JumpMultipliers
+from adaptvr.approximators._stein_control import SteinControl
 from adaptvr.approximators._table import Table
 from adaptvr.problems._chain import require_chain
 from adaptvr.problems._finite_chain import FiniteChain
 from adaptvr.problems._long_run import LongRun
-from adaptvr.problems._static import Static
+from adaptvr.problems._static import Expectation, Static
 from adaptvr.training._bellman import Bellman
 from adaptvr.training._cross_entropy import CrossEntropy
+from adaptvr.training._iterated_projection import IteratedProjection
 from adaptvr.training._least_squares import LeastSquares
 from adaptvr.training._long_run import chain_to_learn
 from adaptvr.training._progress import progress_bar
+from adaptvr.training._static_control import StaticSteinRegression
 from adaptvr.training._trainer import DIVERGED, Quality, Report, Task, Trainer
 
 Callback = Callable[[dict[str, Any], Any], Any]
@@ -57,7 +60,7 @@ def train(
     progress: bool | None = None,
     callbacks: Callback | Sequence[Callback] = (),
 ) -> Any:
-    """Learn an approximation v of the problem's value function, or a proposal for a static problem.
+    """Learn an approximation v of the problem's value function, or a proposal or a control for a static problem.
 
     After each step the approximator is measured on fresh paths, and the best one is returned, also
     after Ctrl-C. With no budget, training stops when the error of one path stops falling. If your function
@@ -68,10 +71,11 @@ def train(
     problem : Chain, SteadyState, MeanHittingTime, RareEvent or Expectation
     approximator : Approximator, JumpMultipliers, GaussianMixture or scikit-learn regressor, optional
         By default a `NeuralNet`, a `Table` for a `FiniteChain`, or a `GaussianMixture` for a static problem.
-        It is not changed. If it is trained already, training goes on from there.
+        It is not changed. If it is trained already, training goes on from there. For an `Expectation`'s control it
+        only gives the kind and its settings, as in `stein_control_variates`, and a `SteinControl` is returned.
     trainer : Trainer, optional
         By default `Bellman`; but `CrossEntropy` for `JumpMultipliers` and `GaussianMixture`, and `LeastSquares`
-        for a regressor.
+        for a regressor. An `Expectation`'s control takes `LeastSquares` or `IteratedProjection`.
     purpose : {"importance_sampling", "control_variate"}
         The estimator that v is for. The first needs small relative errors, the second small absolute ones.
     max_steps : int, optional
@@ -100,33 +104,48 @@ def train(
     (5, True)
     """
     one_of("purpose", purpose, ("importance_sampling", "control_variate"))
-    approximator, stream, budget = (
-        _checked(approximator, problem),
-        generator(rng),
-        Budget.of(max_seconds, max_evaluations),
-    )
+    stream, budget = generator(rng), Budget.of(max_seconds, max_evaluations)
     steps = None if max_steps is None else whole_number("max_steps", max_steps)
     callbacks = list(callbacks) if isinstance(callbacks, Sequence) else [callbacks]
     for callback in callbacks:
         function_argument("callbacks", callback, "(record, approximator) to True, to stop, or None")
     if trainer is not None and not isinstance(trainer, Trainer):
         raise TypeError(f"`trainer` must be a trainer such as av.Bellman(), but got {trainer!r}.")
-    if isinstance(problem, LongRun):
-        problem = chain_to_learn(problem, approximator, purpose, stream, budget)
-    trainer, is_static = trainer or _default_trainer(approximator), isinstance(problem, Static)
-    if is_static != isinstance(approximator, GaussianMixture) or (is_static and not isinstance(trainer, CrossEntropy)):
-        raise ValueError(
-            "av.GaussianMixture() with av.CrossEntropy() is for a RareEvent or an Expectation, and the other "
-            f"approximators and trainers are for chains. Got {type(approximator).__name__} with "
-            f"{type(trainer).__name__} on a {type(problem).__name__}."
-        )
-    task = Task(problem if is_static else require_chain(problem), approximator, purpose, stream, budget)
-    outcome = Training(task, trainer, steps, callbacks, patient=steps is None and not budget.is_limited)
-    outcome.patience = STATIC_PATIENCE if is_static else PATIENCE
+    task, is_control = Task(problem, approximator, purpose, stream, budget), purpose == "control_variate"
+    outcome = (_for_control if is_control and isinstance(problem, Expectation) else _for_value_or_proposal)(
+        task, trainer
+    )
+    outcome.max_steps, outcome.callbacks = steps, callbacks
+    outcome.patient &= steps is None and not budget.is_limited
     outcome.run(progress)
     if outcome.warning:
         warn(outcome.warning)
     return outcome.result()
+
+
+def _for_value_or_proposal(task: Task, trainer: Trainer | None) -> Training:
+    problem, approximator = task.problem, _checked(task.approximator, task.problem)
+    if isinstance(problem, LongRun):
+        problem = chain_to_learn(problem, approximator, task.purpose, task.rng, task.budget)
+    trainer, is_static = trainer or _default_trainer(approximator), isinstance(problem, Static)
+    if isinstance(trainer, IteratedProjection) or isinstance(approximator, SteinControl):
+        raise ValueError('A control of this kind is learned on an av.Expectation, with purpose="control_variate".')
+    if is_static != isinstance(approximator, GaussianMixture) or (is_static and not isinstance(trainer, CrossEntropy)):
+        raise ValueError(
+            "av.GaussianMixture() with av.CrossEntropy() is for a RareEvent or an Expectation, and the other "
+            f"approximators and trainers are for chains, or for an Expectation's control. Got {type(approximator).__name__} with "
+            f"{type(trainer).__name__} on a {type(problem).__name__}."
+        )
+    task = replace(task, problem=problem if is_static else require_chain(problem), approximator=approximator)
+    return Training(task, trainer, patience=STATIC_PATIENCE if is_static else PATIENCE)
+
+
+def _for_control(task: Task, trainer: Trainer | None) -> Training:
+    if isinstance(trainer, IteratedProjection):
+        return Training(task, trainer, patience=STATIC_PATIENCE + 1, good_enough=PERFECT)
+    if trainer is not None and not isinstance(trainer, LeastSquares):
+        raise ValueError(f"An Expectation's control is trained by LeastSquares or IteratedProjection, not {trainer!r}.")
+    return Training(task, StaticSteinRegression(), patient=False)  # it knows when it has tried everything
 
 
 @dataclass
@@ -138,6 +157,7 @@ class Training:
     patient: bool = True  # whether to stop when progress does
     patience: int = PATIENCE
     most_steps: int = DEFAULT_STEPS  # while patient
+    good_enough: float = GOOD_ENOUGH
     ageing: float = 1.0  # of the best error on each step, as an old one is more likely to have been luck
     state: Any = None  # the trainer's
     history: list[dict[str, Any]] = field(default_factory=list)
@@ -223,7 +243,7 @@ class Training:
 
     def _reason_to_stop(self) -> str:
         step = len(self.history)
-        if self._best_error < (GOOD_ENOUGH if self.patient else PERFECT):
+        if self._best_error < (self.good_enough if self.patient else PERFECT):
             return "converged"
         if self.patient and step - self._mark[0] >= self.patience:
             return "no progress"

@@ -1,0 +1,65 @@
+"""An `Expectation` with a learned control, in replicates of scrambled Sobol points."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from adaptvr._budget import Budget
+from adaptvr._estimate import Estimate
+from adaptvr._typing import Array
+from adaptvr.approximators._gaussians import Mixture
+from adaptvr.approximators._stein_control import SteinControl
+from adaptvr.estimators._replicates import ROUNDING, Replicate, ReplicatedSource, ReplicatedTally
+from adaptvr.estimators._run import Request
+from adaptvr.estimators._static_checks import Seen
+from adaptvr.estimators._static_run import sample_evenly
+from adaptvr.problems._static import Expectation, Static
+from adaptvr.sampling._proposals import MixtureProposal
+from adaptvr.sampling._widened import widened_normals
+
+
+def sample_with_control(problem: Static, control: Any, request: Request) -> Estimate:
+    if not (isinstance(problem, Expectation) and isinstance(control, SteinControl)):
+        raise TypeError(
+            'A static problem takes a control only if it is an Expectation, from av.train(problem, purpose="control_'
+            f'variate"). Got {control!r:.60} on a {type(problem).__name__}. For a rare event, use av.estimate.'
+        )
+    control._require_state_size(problem._dimension)
+    if control._integrands != 1 or not (control._in_normal_space or problem._inputs._is_normal):
+        raise ValueError(
+            "This control was fitted to several integrands, or to draws of another law than these inputs'. Use it in "
+            'av.stein_control_variates, or learn one with av.train(problem, purpose="control_variate").'
+        )
+    plain, source = MixtureProposal(Mixture.standard(problem._dimension)), partial(_ControlledSource, control=control)
+    return sample_evenly(problem, plain, "Sobol points with a learned control variate", request, source)
+
+
+def control_at(problem: Static, control: SteinControl, normals: Array) -> Array:
+    arguments = (normals, -normals) if control._in_normal_space else problem._inputs._scored(normals)
+    return control._values(*arguments)[:, 0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ControlledSource(ReplicatedSource):
+    control: SteinControl
+
+    def estimate(self, tally: ReplicatedTally) -> Estimate:
+        result = super().estimate(tally)
+        figures = result._figures
+        rounding = ROUNDING * self.control._spreads[0] / max(result._in_ordinary_units(1.0), 1e-300)
+        return replace(result, _figures=figures._replace(standard_error=math.hypot(figures.standard_error, rounding)))
+
+    def _replicate(self, size: int, rng: np.random.Generator, budget: Budget) -> tuple[Replicate, Seen]:
+        budget.charge()
+        normals, weights = widened_normals(size, self.problem._dimension, rng, evenly=True)
+        values, centre = self.problem._evaluate(normals, budget), self.control._levels[0]
+        terms = weights * (values - centre - control_at(self.problem, self.control, normals))
+        # A point out of reach matters only by its weight.
+        culprits = np.where(np.abs(terms) > 1e-6 * abs(centre), self.problem._inputs._out_of_reach(normals), -1)
+        seen = Seen.of_terms(centre + terms, np.zeros(size), culprits, values.min())
+        return Replicate(size, seen.moments.mean, seen.moments.log_unit, ()), seen

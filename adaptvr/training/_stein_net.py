@@ -1,0 +1,109 @@
+"""Fits a network's control by Levenberg-Marquardt steps, for as long as held rows say that it helps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from adaptvr._typing import Array
+from adaptvr.approximators._marquardt import minimise
+from adaptvr.approximators._neural_net import NeuralNet
+from adaptvr.approximators._stein_features import Term
+from adaptvr.approximators._stein_network import FieldNetwork, Network
+from adaptvr.approximators._stein_polynomials import MOST_TERMS
+from adaptvr.training._stein_study import Candidate, Fit, Study
+
+ITERATIONS = 8  # on one step of the loop
+MOST_ROWS = 6000
+GAIN = 0.95
+DECAY = 1.0
+
+
+def net_candidates(settings: NeuralNet, study: Study, most_steps: int, patience: int) -> list[Candidate]:
+    def started() -> Network:
+        if settings.module is None:
+            return FieldNetwork.started(study.dimension, settings._widths, study.rng)
+        from adaptvr.approximators._stein_module import ModuleGradient
+
+        return ModuleGradient.started(settings.module, study.points, study.rng)
+
+    networks = {column: started() for column in np.flatnonzero(study.units)}
+    if any(len(network.parameters) > MOST_TERMS for network in networks.values()):
+        raise ValueError(
+            f"A net for {study.dimension} coordinates has more than {MOST_TERMS:,} weights. Use narrower `hidden` "
+            "layers, or another approximator."
+        )
+    return [_Steps(network, column, most_steps, patience) for column, network in networks.items()]
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """The net is fitted beside the exact polynomials, which are projected out of its errors and its gradients."""
+
+    network: Network
+    column: int
+    steps_left: int
+    patience: int
+    damping: float = 1.0
+    best: float = math.inf
+    misses: int = 0
+
+    def __call__(self, study: Study) -> tuple[Fit, Sequence[Candidate]]:
+        rows, exact = np.flatnonzero(~study.is_held), study.exact_part(None)
+        rows = rows[:: math.ceil(len(rows) / MOST_ROWS)]
+        points, scores, values = study.points[rows], study.scores[rows], study.values[rows, self.column]
+        roots = np.sqrt(study.weights[rows] / study.weights[rows].sum())
+        free = roots[:, None] * study.free_columns(rows, exact)
+        basis = linalg.orth(free)
+
+        def left(network: Network) -> Array:
+            return roots * (values - network(points, scores)[:, 0])
+
+        def projected(array: Array) -> Array:
+            return array - basis @ (basis.T @ array)
+
+        # A prior of unit size on the weights, beside noise as large as the errors that are left.
+        noise = min(self.best, float(np.square(projected(left(self.network))).sum()) if self.best == math.inf else 1e9)
+        decay = DECAY * noise / len(rows) * study.block
+
+        def residuals(parameters: Array) -> tuple[Array, Any]:
+            network = replace(self.network, parameters=parameters)
+            errors = np.append(-projected(left(network)), math.sqrt(decay) * parameters)
+            return errors, lambda: projected(roots[:, None] * network.gradients(points, scores))
+
+        def equations(parameters: Array, errors: Array, slopes: Any) -> tuple[Array, Array]:
+            curvature = slopes.T @ slopes + decay * np.eye(len(parameters))
+            return curvature, errors[: len(rows)] @ slopes + decay * parameters
+
+        parameters, damping = minimise(
+            residuals, self.network.parameters, ITERATIONS, study.budget, self.damping, equations, _even_scales
+        )
+        network = replace(self.network, parameters=parameters)
+        fit = self._judged(study, network, np.linalg.lstsq(free, left(network))[0])
+        variance = fit.variances[self.column] * study.weights.sum() / study.weights[study.is_held].sum()
+        misses = 0 if variance < GAIN * self.best else self.misses + 1
+        further = _Steps(
+            network, self.column, self.steps_left - 1, self.patience, damping, min(variance, self.best), misses
+        )
+        return fit, [further] * (further.steps_left > 0 and misses < self.patience)
+
+    def _judged(self, study: Study, network: Network, coefficients: Array) -> Fit:
+        is_held, exact = study.is_held[study.checked], study.exact_part(None)
+        rows, own = study.checked[is_held], np.eye(study.values.shape[1])[[self.column]]
+        fitted = study.free_columns(rows, exact) @ coefficients + network(study.points[rows], study.scores[rows])[:, 0]
+        errors = np.full((len(rows), own.size), np.inf)
+        errors[:, self.column] = (
+            (study.values[rows, self.column] - fitted) * np.sqrt(study.weights[rows]) * study.boosts[is_held]
+        )
+        polynomial = coefficients[study.modes.max() + 1 :, None] * own
+        terms = [Term(study.frame, exact, polynomial), Term(study.frame, network, own)]
+        return Fit("net", terms, errors, study.level(coefficients[: study.modes.max() + 1, None] * own), True)
+
+
+def _even_scales(curvatures: Array) -> Array:
+    return np.full(len(curvatures), curvatures.mean())

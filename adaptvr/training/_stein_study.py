@@ -1,0 +1,157 @@
+"""One set of draws, made ready for fitting controls and for judging them on rows that they did not see."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from adaptvr._budget import Budget
+from adaptvr._typing import Array
+from adaptvr.approximators._ridge_path import RidgePath
+from adaptvr.approximators._stein_features import Features, Term, batches
+from adaptvr.approximators._stein_frame import Frame, spread
+from adaptvr.approximators._stein_polynomials import MOST_TERMS, PolynomialGradients, monomials
+from adaptvr.problems._scored_draws import ScoredDraws
+
+CHECKED_ROWS = 2400
+LONGEST_BLOCK = 40
+HELD_PARTS, HELD_EVERY = 20, 5
+MOST_EXACT_TERMS = 300
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A control for every integrand, in their standard units."""
+
+    name: str
+    terms: Sequence[Term]
+    errors: Array  # at the study's checked rows, each left out, and times the root of its weight
+    levels: Array  # the means that it implies
+    is_held_out: bool = False  # then they are only at the checked rows that are held
+
+    @property
+    def variances(self) -> Array:
+        return np.square(self.errors).sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Study:
+    frame: Frame
+    points: Array  # in the frame
+    scores: Array
+    values: Array  # less `centres`, in `units`
+    centres: Array
+    units: Array
+    weights: Array
+    modes: Array  # each row's label
+    block: int  # rows that are left out together
+    checked: Array  # whole blocks of rows
+    boosts: Array  # the roots of how many rows each checked row stands for
+    rng: np.random.Generator
+    budget: Budget
+    best: Array | float = 1.0  # the least variances so far
+
+    @classmethod
+    def of(cls, draws: ScoredDraws, modes: Array, rng: np.random.Generator, budget: Budget) -> Study:
+        # A fit with one overwhelming weight would be a fit to one point.
+        weights = np.minimum(draws.weights, np.quantile(draws.weights, 0.9) * math.sqrt(len(draws)))
+        weights = weights / weights.sum()
+        frame, units = Frame.of(draws.points, draws.scores, weights), spread(draws.values, weights)
+        centres = draws.values[0] + weights @ (draws.values - draws.values[0])
+        values = (draws.values - centres) / np.where(units > 0, units, np.inf)
+        block = 1 if draws.memory == 1 else max(min(2 * draws.memory, LONGEST_BLOCK, len(draws) // 8), 1)
+        points, scores = frame(draws.points, draws.scores)
+        checks = _checks(points, scores, weights, block, rng)
+        return cls(frame, points, scores, values, centres, units, weights, modes, block, *checks, rng, budget)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def is_held(self) -> Array:
+        """The fifth of the rows that a fit with no formula for leaving rows out must not see."""
+        return np.arange(len(self)) * HELD_PARTS // len(self) % HELD_EVERY == HELD_EVERY // 2
+
+    def thinned(self, most: int) -> Study:
+        """A smaller study, for trying settings."""
+        if len(self) <= most:
+            return self
+        step = len(self) / most
+        rows, block = (np.arange(most) * step).astype(int), math.ceil(self.block / step)
+        points, scores, weights = self.points[rows], self.scores[rows], self.weights[rows] / self.weights[rows].sum()
+        checked, boosts = _checks(points, scores, weights, block, self.rng)
+        small = replace(self, points=points, scores=scores, weights=weights, checked=checked, boosts=boosts)
+        return replace(small, values=self.values[rows], modes=self.modes[rows], block=block)
+
+    def exact_part(self, degree: int | None) -> PolynomialGradients:
+        """The polynomials that are fitted with no penalty; by default up to degree 2, as the draws allow."""
+        for trial in (2, 1, 0) if degree is None else (degree,):
+            most = (
+                min(len(self) / 3 / math.sqrt(self.block), MOST_EXACT_TERMS)
+                if degree is None
+                else min(len(self) / 2, MOST_TERMS)
+            )
+            if (factors := monomials(self.dimension, trial, most=most)) is not None:
+                return PolynomialGradients(factors)
+        raise ValueError(
+            f"`degree={degree}` in {self.dimension} dimensions has too many terms for the {len(self):,} distinct draws "
+            "that a fold is fitted on. Lower it, or leave it to be chosen."
+        )
+
+    def free_columns(self, rows: Array | slice, exact: Features) -> Array:
+        intercepts = self.modes[rows, None] == np.arange(self.modes.max() + 1)
+        return np.hstack([intercepts, exact(self.points[rows], self.scores[rows])])
+
+    def level(self, intercepts: Array) -> Array:
+        return np.bincount(self.modes, self.weights, len(intercepts)) @ intercepts
+
+    def ridge(self, name: str, exact: Features, features: Features, scaling: Array, ridge: float | None = None) -> Fit:
+        """Regress on ``features @ scaling``, where a vector stands for a diagonal, with a ridge for each integrand."""
+
+        def weighted(rows: Array | slice) -> Array:
+            self.budget.charge()
+            columns = features(self.points[rows], self.scores[rows])
+            columns = columns * scaling if scaling.ndim == 1 else columns @ scaling
+            table = np.hstack([self.free_columns(rows, exact), columns, self.values[rows]])
+            return table * np.sqrt(self.weights[rows, None])
+
+        first, integrands = self.modes.max() + 1, self.values.shape[1]
+        if len(self) <= CHECKED_ROWS:
+            table = weighted(slice(None))
+            gram, table = table.T @ table, table[self.checked]
+        else:
+            gram = sum((part := weighted(rows)).T @ part for rows in batches(len(self), 1, 2000))
+            table = weighted(self.checked)
+        path = RidgePath(gram, first + exact.size, integrands, ridge)
+        errors = path.left_out(table.reshape(-1, self.block, table.shape[1])) * self.boosts[:, None]
+        # A control that mimics a constant fits well and leaves the mean in doubt, so half of the loss is the jackknife's.
+        pulls = path.influences(table, self.level(np.eye(first))) / np.sqrt(self.weights[self.checked])
+        errors *= np.sqrt((1 + pulls**2) / 2)[:, :, None]
+        choices = np.square(errors).sum(axis=1).argmin(axis=0)
+        intercepts, free, penalised = np.split(path.coefficients(choices), [first, first + exact.size])
+        penalised = penalised * scaling[:, None] if scaling.ndim == 1 else scaling @ penalised
+        terms = [Term(self.frame, exact, free), Term(self.frame, features, penalised)]
+        return Fit(name, terms, errors[choices, :, np.arange(integrands)].T, self.level(intercepts))
+
+
+# Fits one control, and says what to try next because of it.
+Candidate = Callable[[Study], tuple[Fit, Sequence["Candidate"]]]
+
+
+def _checks(points: Array, scores: Array, weights: Array, block: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Most of a good control's error is at the outermost draws, so their blocks are always checked."""
+    blocks = np.arange(len(points) // block * block).reshape(-1, block)
+    half = CHECKED_ROWS // block // 2
+    if len(blocks) <= 2 * half:
+        return blocks.ravel(), np.ones(blocks.size)
+    reach = (np.square(points).sum(axis=1) + np.square(scores).sum(axis=1)) * weights**0.25
+    order = np.argsort(-reach[blocks].max(axis=1))
+    chosen = np.append(order[:half], rng.choice(order[half:], half, replace=False))
+    return blocks[chosen].ravel(), np.repeat([1, math.sqrt((len(blocks) - half) / half)], half * block)
