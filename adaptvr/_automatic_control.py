@@ -1,4 +1,4 @@
-"""Whether `estimate` should use a control variate for an `Expectation`, in place of the proposal that it has learned."""
+"""Whether `estimate` should use a control variate for an `Expectation`, in place of its learned proposal."""
 
 from __future__ import annotations
 

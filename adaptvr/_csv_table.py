@@ -24,7 +24,9 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 NOT_TEXT = {b"PK\x03\x04": "a workbook or a zip archive", b"\xd0\xcf\x11\xe0": "a workbook", b"\x1f\x8b": "compressed"}
-NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+−]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
+SPREADSHEET_ERROR = r"#(N/A|NUM!|DIV/0!|VALUE!|REF!|NAME\?)"  # not a comment, as its row must not be skipped
+MISSING = rf"[-+]?(nan|inf|infinity)|n/?a|null|{SPREADSHEET_ERROR}"
+NUMBER = re.compile(rf"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+−]?\d+)?|{MISSING}", re.IGNORECASE)
 MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 
 
@@ -41,7 +43,7 @@ class CsvTable:
     def read(cls, file: Path, encoding: str | None, decimal: str | None) -> CsvTable:
         comments, lines = [], []
         for number, line in enumerate(re.split(r"\r\n?|\n", _text(file, encoding).rstrip("\x1a")), 1):
-            if (bare := line.lstrip('" \t\ufeff')).startswith("#"):
+            if (bare := line.lstrip('" \t\ufeff')).startswith("#") and not re.match(SPREADSHEET_ERROR, bare):
                 comments.append((number, bare[1:]))
             elif bare.strip('"\xa0' + "".join(DELIMITERS)):
                 lines.append((number, line))
@@ -74,9 +76,9 @@ class CsvTable:
         if not np.isfinite(values).all():
             row = int(np.argmin(np.isfinite(values)))
             raise ValueError(
-                f"{self.file}, line {self.lines[row]}, column {name!r}: {cells[row]!r:.40} is not a finite number. Mend "
-                f"the cell, or remove the row if it is not a draw. Numbers are read with {self._mark!r} as the decimal "
-                "mark, and no thousands separators."
+                f"{self.file}, line {self.lines[row]}, column {name!r}: {cells[row]!r:.40} is not a finite number. "
+                f"Mend the cell, or remove the row if it is not a draw. Numbers are read with {self._mark!r} as the "
+                "decimal mark, and no thousands separators."
             )
         return values
 
@@ -166,7 +168,7 @@ def _aligned(
     for row, line in zip(rows, lines, strict=True):
         if len(row) < len(names) or any(cell.strip() for cell in row[len(names) :]):
             raise ValueError(
-                f"{file}, line {line}, has {len(row)} cell(s), but the row of names has {len(names)}. Remove a row that "
-                "was cut short or is not a draw. With decimal commas, split the cells by semicolons."
+                f"{file}, line {line}, has {len(row)} cell(s), but the row of names has {len(names)}. Remove a row "
+                "that was cut short or is not a draw. With decimal commas, split the cells by semicolons."
             )
     return names, rows

@@ -24,7 +24,7 @@ from adaptvr.training._cross_fitting import cross_fitted
 from adaptvr.training._stein_regression import require_stein_settings
 
 FEWEST_DRAWS = 12  # distinct ones
-MOST_INTEGRANDS = 2000
+MOST_INTEGRANDS = 500
 
 
 def stein_control_variates(

@@ -1,4 +1,4 @@
-"""Targets with exact means, for the Stein control variates. Each draws exactly, and has a log-density for Metropolis."""
+"""Targets with exact means, for Stein controls. Each draws exactly, and has a log-density for Metropolis."""
 
 from collections.abc import Callable
 from typing import NamedTuple

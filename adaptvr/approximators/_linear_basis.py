@@ -44,7 +44,7 @@ class LinearBasis(Linear):
         Whether to add, for each coordinate, its logarithm and its nearness to either end. By default
         they are added to the named families only.
     penalty : {"ridge", "lasso"}, optional
-        For a Stein control, where its strength is cross-validated. By default both are tried, or with a `degree`, ridge.
+        For a Stein control, at a cross-validated strength. By default both are tried; with a `degree`, ridge.
     log : bool, optional
         Whether to model log v. By default it does for importance sampling, and not otherwise.
     guess : callable, optional

@@ -40,22 +40,17 @@ class RidgePath:
         """For each target, at the ridge with that index."""
         return self._basis @ (self._gains[choices].T * self._projections)
 
-    def influences(self, rows: Array, combination: Array) -> Array:
-        """How a combination of the first coefficients depends on each weighted row's target; (ridges, rows)."""
-        rotated = rows[:, : len(self._basis)] @ self._basis
-        return self._gains * (combination @ self._basis[: len(combination)]) @ rotated.T
+    def left_out(self, blocks: Array, combination: Array) -> tuple[Array, Array]:
+        """From weighted rows (blocks, length, columns) to errors (ridges, rows, targets), and pulls (ridges, rows).
 
-    def left_out(self, blocks: Array) -> Array:
-        """From weighted rows (blocks, length, columns) to errors (ridges, blocks · length, targets).
-
-        A block's errors without it are ``(I − H)⁻¹`` times those with it, where H is its part of the hat matrix.
+        A block's errors without it are ``(I − H)⁻¹`` times those with it, where H is its part of the hat matrix. A pull
+        is the derivative, in a row's weighted target, of this combination of the first coefficients.
         """
         count, length, width = blocks.shape
         rows = blocks.reshape(-1, width)
         rotated = rows[:, : len(self._basis)] @ self._basis
-        errors = rows[:, len(self._basis) :] - np.tensordot(
-            rotated, self._gains[:, :, None] * self._projections, (1, 1)
-        ).swapaxes(0, 1)
+        fitted = np.tensordot(rotated, self._gains[:, :, None] * self._projections, (1, 1)).swapaxes(0, 1)
+        errors = rows[:, len(self._basis) :] - fitted
         slacks = 1 - self._gains @ np.square(rotated).T
         is_sound = slacks.min(axis=1) > LEAST_SLACK
         if length == 1:
@@ -65,4 +60,4 @@ class RidgePath:
             slack = (1 + ROUNDING * length) * np.eye(length) - scaled @ scaled.transpose(0, 2, 1)
             errors[index] = np.linalg.solve(slack, errors[index].reshape(count, length, -1)).reshape(len(rows), -1)
         errors[~is_sound] = np.inf
-        return errors
+        return errors, self._gains * (combination @ self._basis[: len(combination)]) @ rotated.T

@@ -55,17 +55,22 @@ class FieldNetwork(Network):
     def gradients(self, points: Array, scores: Array) -> Array:
         layers, (units, inner, slopes) = self._layers, self._forward(points)
         # The feature's derivatives in a layer's sums, and in their Jacobian, passed from the last layer to the first.
-        by_sums, by_slopes, parts = scores, slopes[0], []
+        by_sums, by_slopes, end = scores, slopes[0], len(self.parameters)
+        gradients = np.empty((len(points), end))
         for depth in reversed(range(len(layers))):
-            part = by_sums[:, :, None] * np.column_stack([units[depth], np.ones(len(points))])[:, None]
-            part[:, :, :-1] += by_slopes.transpose(0, 2, 1) @ slopes[depth]
-            parts.append(part.reshape(len(points), -1))
+            part = gradients[:, end - layers[depth].size : end].reshape(len(points), *layers[depth].shape)
+            end -= layers[depth].size
+            np.multiply(by_sums[:, :, None], np.column_stack([units[depth], np.ones(len(points))])[:, None], out=part)
+            if depth in (0, len(layers) - 1):  # one of the two is the identity
+                part[:, :, :-1] += slopes[depth] if depth else by_slopes.transpose(0, 2, 1)
+            else:
+                part[:, :, :-1] += by_slopes.transpose(0, 2, 1) @ slopes[depth]
             if depth:
                 by_sums, by_slopes = by_sums @ layers[depth][:, :-1], by_slopes @ layers[depth][:, :-1]
                 gains = 1 - units[depth] ** 2
                 by_sums = gains * (by_sums - 2 * units[depth] * (by_slopes * inner[depth]).sum(axis=1))
                 by_slopes = by_slopes * gains[:, None]
-        return np.hstack(parts[::-1])
+        return gradients
 
     @property
     def _layers(self) -> list[Array]:

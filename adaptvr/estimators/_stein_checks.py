@@ -43,7 +43,7 @@ def identity_fault(draws: ScoredDraws, coordinate: Callable[[int], str]) -> str:
             f"{covariances.errors[worst]:.2g}, and should be −1."
         )
     elif (chances := _edge_chances(draws, points, scores)).min() < level / 2:
-        side, worst = np.unravel_index(np.argmin(chances), chances.shape)
+        side, worst = divmod(int(np.argmin(chances)), len(varying))
         edge = (np.min, np.max)[side](draws.points[:, varying[worst]])
         fault = (
             f"The draws of {coordinate(varying[worst])} end abruptly at {edge:.4g}, where the scores say they go on."

@@ -67,8 +67,8 @@ def as_draws(samples: Any, scores: Any) -> DrawArrays:
         raise ValueError(f"`samples` must have shape (n, d) or (chains, draws, d), but has shape {given_shape}.")
     if points.shape[-1] > MOST_COORDINATES:
         raise ValueError(
-            f"`samples` may have {MOST_COORDINATES:,} coordinates, on its last axis, but has shape {given_shape}. Is it "
-            "transposed? Otherwise give only some coordinates, with their scores."
+            f"`samples` may have {MOST_COORDINATES:,} coordinates, on its last axis, but has shape {given_shape}. "
+            "Is it transposed? Otherwise give only some coordinates, with their scores."
         )
     _require_finite("samples", points, points.ndim - 1)
     flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
@@ -134,7 +134,7 @@ def _from_pandas(name: str, table: Any, index: Any) -> Labelled:
 
 def _floats(name: str, given: Any) -> Array:
     if np.ma.isMaskedArray(given):
-        given = given.astype(float).filled(math.nan)
+        given = np.ma.filled(given.astype(float), math.nan)
     return numeric_array(name, given).astype(float, copy=False)
 
 

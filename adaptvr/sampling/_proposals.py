@@ -11,6 +11,7 @@ from adaptvr._typing import Array
 from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.approximators._gaussians import Gaussian, Mixture, log_sum
 from adaptvr.approximators._learned import Learned
+from adaptvr.approximators._stein_control import SteinControl
 from adaptvr.approximators._surrogate import Surrogate
 from adaptvr.problems._inputs import Inputs, as_inputs
 from adaptvr.problems._static import RareEvent, Static
@@ -80,6 +81,8 @@ def as_proposal(problem: Static, approximator: Any) -> Proposal:
         # A surrogate foretells failures, which says nothing about another integrand.
         usable = approximator if isinstance(problem, RareEvent) else approximator._set_to(approximator._mixture)
         return MixtureProposal.of(usable)
+    if isinstance(approximator, SteinControl):
+        raise TypeError("A SteinControl is not a proposal. Pass it to av.martingale_control_variate.")
     if isinstance(approximator, Learned):
         raise TypeError(
             f"A {type(approximator).__name__} is for chains. A {type(problem).__name__} takes a trained "

@@ -16,7 +16,7 @@ from adaptvr.approximators._stein_control import SteinControl, scaled
 from adaptvr.estimators._chain_means import Means
 from adaptvr.problems._scored_draws import ScoredDraws
 from adaptvr.training._loop import Training
-from adaptvr.training._stein_linear import quiet_lasso
+from adaptvr.training._stein_lasso import quiet_lasso
 from adaptvr.training._stein_regression import SteinRegression
 from adaptvr.training._trainer import Task
 

@@ -133,8 +133,8 @@ def _for_value_or_proposal(task: Task, trainer: Trainer | None) -> Training:
     if is_static != isinstance(approximator, GaussianMixture) or (is_static and not isinstance(trainer, CrossEntropy)):
         raise ValueError(
             "av.GaussianMixture() with av.CrossEntropy() is for a RareEvent or an Expectation, and the other "
-            f"approximators and trainers are for chains, or for an Expectation's control. Got {type(approximator).__name__} with "
-            f"{type(trainer).__name__} on a {type(problem).__name__}."
+            f"approximators and trainers are for chains, or for an Expectation's control. Got "
+            f"{type(approximator).__name__} with {type(trainer).__name__} on a {type(problem).__name__}."
         )
     task = replace(task, problem=problem if is_static else require_chain(problem), approximator=approximator)
     return Training(task, trainer, patience=STATIC_PATIENCE if is_static else PATIENCE)

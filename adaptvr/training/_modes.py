@@ -58,7 +58,7 @@ def _beyond_valley(points: Array, scores: Array, rng: np.random.Generator) -> Ar
 
 
 def _directions(points: Array, rng: np.random.Generator) -> Array:
-    """The widest axes and principal components, which in this frame are the least Gaussian, and those between clusters."""
+    """The widest axes and components, which in this frame are the least Gaussian, and the lines between clusters."""
     if points.shape[1] == 1:
         return np.ones((1, 1))
     axes = np.eye(points.shape[1])[np.argsort(-points.std(axis=0))[:MOST_AXES]]

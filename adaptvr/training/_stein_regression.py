@@ -18,8 +18,9 @@ from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._stein_control import SteinControl, scaled
 from adaptvr.problems._scored_draws import ScoredDraws
 from adaptvr.training._modes import separate_modes
-from adaptvr.training._stein_linear import kernel_candidates, no_control, polynomial_candidates
-from adaptvr.training._stein_net import net_candidates
+from adaptvr.training._stein_kernel_fits import kernel_candidates
+from adaptvr.training._stein_net_fits import net_candidates
+from adaptvr.training._stein_polynomial_fits import polynomial_candidates
 from adaptvr.training._stein_study import Candidate, Fit, Study
 from adaptvr.training._trainer import Quality, Report, Task, Trainer
 
@@ -46,11 +47,12 @@ class SteinRegression(Trainer):
         )
 
     def step(self, task: Task, state: SteinState) -> tuple[SteinState, Report]:
-        study, fits, waiting = state.study, state.fits, state.waiting[1:]
-        if state.waiting:
+        study, waiting, fit = state.study, state.waiting, None
+        while waiting and fit is None:
             with np.errstate(all="ignore"):  # a fit that overflows has an infinite error, and is not chosen
-                fit, further = state.waiting[0](study)
-            fits, waiting = [*fits, fit], [*further, *waiting]
+                fit, further = waiting[0](study)
+            waiting = [*further, *waiting[1:]]
+        fits = state.fits if fit is None else [*state.fits, fit]
         shares, variances = _blend(study, fits)
         terms = [
             term for fit, share in zip(fits, shares, strict=True) for term in scaled(fit.terms, share * study.units)
@@ -58,14 +60,19 @@ class SteinRegression(Trainer):
         control = SteinControl._of(
             terms, state.draws.points, len(study.units), getattr(task.approximator, "module", None)
         )
-        draws, levels = state.draws, (shares * np.nan_to_num([fit.levels for fit in fits])).sum(axis=0)
-        errors = study.units * np.sqrt(variances * (draws.weights @ draws.weights))
-        control = control._with(_levels=study.centres + study.units * levels, _spreads=study.units, _errors=errors)
+        errors = study.units * np.sqrt(variances * (study.weights @ study.weights))
+        control = control._with(_levels=study.centres, _spreads=study.units, _errors=errors)
         figures: dict[str, Any] = {"tried": fits[-1].name, "leading": fits[shares.sum(axis=1).argmax()].name}
         figures["modes"] = int(study.modes.max() + 1)
         done = "converged" if variances.max() < EXACT else "" if waiting else "all tried"
         report = Report(control, Quality(math.sqrt(variances.max())), figures, done, is_cumulative=True)
         return replace(state, study=replace(study, best=variances), waiting=waiting, fits=fits), report
+
+    def finish(self, task: Task, state: SteinState, best: SteinControl) -> SteinControl:
+        draws = state.draws
+        with np.errstate(all="ignore"):
+            left = draws.values - state.study.centres - best._values(draws.points, draws.scores)
+        return best._with(_levels=state.study.centres + draws.weights @ left)
 
     def fallback(self, task: Task) -> SteinControl:
         return SteinControl._of((), task.problem.points, task.problem.values.shape[1])
@@ -73,7 +80,8 @@ class SteinRegression(Trainer):
     def _begun(self, task: Task, draws: ScoredDraws, modes: Array, in_normal_space: bool) -> SteinState:
         study, normals = Study.of(draws, modes, task.rng, task.budget), draws.points if in_normal_space else None
         waiting = _candidates(task.approximator, study, normals) if study.dimension and study.units.any() else []
-        return SteinState(draws, study, waiting, [no_control(study)])
+        nothing = study.exact_part(0)
+        return SteinState(draws, study, waiting, [study.ridge("no control", nothing, nothing, np.ones(0))])
 
 
 def require_stein_settings(approximator: Any) -> None:
@@ -90,11 +98,11 @@ def require_stein_settings(approximator: Any) -> None:
         or getattr(approximator, "basis", "polynomial") != "polynomial"
     ):
         raise ValueError(
-            "A Stein control takes no `log`, no `guess`, and no `basis` but polynomials, as it needs exact derivatives. "
-            "Use av.KernelRidge() for bumps, or av.NeuralNet(module) for a function of your own."
+            "A Stein control takes no `log`, no `guess`, and no `basis` but polynomials, as it needs exact "
+            "derivatives. Use av.KernelRidge() for bumps, or av.NeuralNet(module) for a function of your own."
         )
     if getattr(approximator, "degree", None) is not None:
-        whole_number("degree", approximator.degree, minimum=0)  # type: ignore[union-attr]
+        whole_number("degree", approximator.degree, minimum=0)
     approximator._check_settings()
 
 
@@ -107,7 +115,9 @@ def _candidates(settings: Any, study: Study, normals: Array | None) -> list[Cand
         return net_candidates(settings, study, most_steps=25, patience=4)
     candidates = polynomial_candidates(LinearBasis(), study, normals)
     if 1 < study.dimension <= NET_DIMENSIONS and len(study.units) <= NET_INTEGRANDS and len(study) >= NET_ROWS:
-        candidates += net_candidates(NeuralNet(hidden=NET_HIDDEN), study, most_steps=8, patience=2)
+        candidates += net_candidates(
+            NeuralNet(hidden=NET_HIDDEN), study, most_steps=8 if study.dimension <= 12 else 6, patience=2
+        )
     return candidates + kernel_candidates(KernelRidge())
 
 
@@ -123,7 +133,7 @@ def _blend(study: Study, fits: Sequence[Fit]) -> tuple[Array, Array]:
         shares[~is_net, column], left = _stacked(errors)
         variances[column] = left @ left
         if is_net.any() and left[is_held].any():
-            net = min(np.flatnonzero(is_net), key=lambda number: fits[number].variances[column])
+            net = min(np.flatnonzero(is_net).tolist(), key=lambda number: fits[number].variances[column])
             (kept, shares[net, column]), both = _stacked(np.column_stack([left[is_held], fits[net].errors[:, column]]))
             shares[~is_net, column] *= kept
             variances[column] *= (both @ both) / np.square(left[is_held]).sum()

@@ -18,6 +18,7 @@ from adaptvr.problems._scored_draws import ScoredDraws
 
 CHECKED_ROWS = 2400
 LONGEST_BLOCK = 40
+ROWS_PER_COLUMN, WORK = 4, 1e10
 HELD_PARTS, HELD_EVERY = 20, 5
 MOST_EXACT_TERMS = 300
 
@@ -29,7 +30,6 @@ class Fit:
     name: str
     terms: Sequence[Term]
     errors: Array  # at the study's checked rows, each left out, and times the root of its weight
-    levels: Array  # the means that it implies
     is_held_out: bool = False  # then they are only at the checked rows that are held
 
     @property
@@ -105,44 +105,42 @@ class Study:
             "that a fold is fitted on. Lower it, or leave it to be chosen."
         )
 
-    def free_columns(self, rows: Array | slice, exact: Features) -> Array:
+    def free_columns(self, rows: Array, exact: Features) -> Array:
         intercepts = self.modes[rows, None] == np.arange(self.modes.max() + 1)
         return np.hstack([intercepts, exact(self.points[rows], self.scores[rows])])
-
-    def level(self, intercepts: Array) -> Array:
-        return np.bincount(self.modes, self.weights, len(intercepts)) @ intercepts
 
     def ridge(self, name: str, exact: Features, features: Features, scaling: Array, ridge: float | None = None) -> Fit:
         """Regress on ``features @ scaling``, where a vector stands for a diagonal, with a ridge for each integrand."""
 
-        def weighted(rows: Array | slice) -> Array:
+        def weighted(rows: Array, boost: float = 1.0) -> Array:
             self.budget.charge()
             columns = features(self.points[rows], self.scores[rows])
             columns = columns * scaling if scaling.ndim == 1 else columns @ scaling
             table = np.hstack([self.free_columns(rows, exact), columns, self.values[rows]])
-            return table * np.sqrt(self.weights[rows, None])
+            return np.multiply(table, np.sqrt(boost * self.weights[rows, None]), out=table)
 
         first, integrands = self.modes.max() + 1, self.values.shape[1]
-        if len(self) <= CHECKED_ROWS:
-            table = weighted(slice(None))
-            gram, table = table.T @ table, table[self.checked]
-        else:
-            gram = sum((part := weighted(rows)).T @ part for rows in batches(len(self), 1, 2000))
-            table = weighted(self.checked)
+        table, others = weighted(self.checked), np.setdiff1d(np.arange(len(self)), self.checked)
+        gram, width = table.T @ table, table.shape[1]
+        # A wide regression gains little from more than several rows a column, and costs most.
+        step = max(math.ceil(len(others) / max(ROWS_PER_COLUMN * width, WORK / width**2)), 1)
+        for part in batches(len(others[::step]), 1, 2000) if len(others) else ():
+            block = weighted(others[::step][part], step)
+            gram += block.T @ block
         path = RidgePath(gram, first + exact.size, integrands, ridge)
-        errors = path.left_out(table.reshape(-1, self.block, table.shape[1])) * self.boosts[:, None]
-        # A control that mimics a constant fits well and leaves the mean in doubt, so half of the loss is the jackknife's.
-        pulls = path.influences(table, self.level(np.eye(first))) / np.sqrt(self.weights[self.checked])
-        errors *= np.sqrt((1 + pulls**2) / 2)[:, :, None]
-        choices = np.square(errors).sum(axis=1).argmin(axis=0)
-        intercepts, free, penalised = np.split(path.coefficients(choices), [first, first + exact.size])
+        errors, pulls = path.left_out(table.reshape(-1, self.block, width), np.bincount(self.modes, self.weights))
+        # A control that mimics a constant fits well and leaves the mean in doubt. So half of the loss is the
+        # jackknife's variance of the mean, in which each error counts by its row's pull on the intercepts.
+        errors *= (self.boosts * np.sqrt((1 + pulls**2 / self.weights[self.checked]) / 2))[:, :, None]
+        choices = np.nan_to_num(np.square(errors).sum(axis=1), nan=np.inf).argmin(axis=0)
+        free, penalised = np.split(path.coefficients(choices)[first:], [exact.size])
         penalised = penalised * scaling[:, None] if scaling.ndim == 1 else scaling @ penalised
         terms = [Term(self.frame, exact, free), Term(self.frame, features, penalised)]
-        return Fit(name, terms, errors[choices, :, np.arange(integrands)].T, self.level(intercepts))
+        return Fit(name, terms, errors[choices, :, np.arange(integrands)].T)
 
 
-# Fits one control, and says what to try next because of it.
-Candidate = Callable[[Study], tuple[Fit, Sequence["Candidate"]]]
+# Fits one control, unless that is pointless, and says what to try next because of it.
+Candidate = Callable[[Study], tuple[Fit | None, Sequence["Candidate"]]]
 
 
 def _checks(points: Array, scores: Array, weights: Array, block: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -19,9 +19,9 @@ from adaptvr.approximators._stein_polynomials import MOST_TERMS
 from adaptvr.training._stein_study import Candidate, Fit, Study
 
 ITERATIONS = 8  # on one step of the loop
-MOST_ROWS = 6000
+WORK, ROWS_PER_WEIGHT, MOST_ROWS = 8e8, 4, 6000  # the first is rows times weights squared
 GAIN = 0.95
-DECAY = 1.0
+FASTEST = 6.0  # times that a step can be hoped to cut the variance
 
 
 def net_candidates(settings: NeuralNet, study: Study, most_steps: int, patience: int) -> list[Candidate]:
@@ -32,7 +32,7 @@ def net_candidates(settings: NeuralNet, study: Study, most_steps: int, patience:
 
         return ModuleGradient.started(settings.module, study.points, study.rng)
 
-    networks = {column: started() for column in np.flatnonzero(study.units)}
+    networks = {column: started() for column in np.flatnonzero(study.units).tolist()}
     if any(len(network.parameters) > MOST_TERMS for network in networks.values()):
         raise ValueError(
             f"A net for {study.dimension} coordinates has more than {MOST_TERMS:,} weights. Use narrower `hidden` "
@@ -52,14 +52,17 @@ class _Steps:
     damping: float = 1.0
     best: float = math.inf
     misses: int = 0
+    basis: Array | None = None  # of the free columns
 
     def __call__(self, study: Study) -> tuple[Fit, Sequence[Candidate]]:
         rows, exact = np.flatnonzero(~study.is_held), study.exact_part(None)
-        rows = rows[:: math.ceil(len(rows) / MOST_ROWS)]
+        size = len(self.network.parameters)
+        count = min(len(rows), int(max(min(WORK / size**2, MOST_ROWS), ROWS_PER_WEIGHT * size)))
+        rows = rows[np.arange(count) * len(rows) // count]
         points, scores, values = study.points[rows], study.scores[rows], study.values[rows, self.column]
         roots = np.sqrt(study.weights[rows] / study.weights[rows].sum())
         free = roots[:, None] * study.free_columns(rows, exact)
-        basis = linalg.orth(free)
+        basis = linalg.orth(free) if self.basis is None else self.basis
 
         def left(network: Network) -> Array:
             return roots * (values - network(points, scores)[:, 0])
@@ -68,16 +71,18 @@ class _Steps:
             return array - basis @ (basis.T @ array)
 
         # A prior of unit size on the weights, beside noise as large as the errors that are left.
-        noise = min(self.best, float(np.square(projected(left(self.network))).sum()) if self.best == math.inf else 1e9)
-        decay = DECAY * noise / len(rows) * study.block
+        noise = self.best if self.best < math.inf else float(np.square(projected(left(self.network))).sum())
+        decay = noise / len(rows) * study.block
 
         def residuals(parameters: Array) -> tuple[Array, Any]:
             network = replace(self.network, parameters=parameters)
             errors = np.append(-projected(left(network)), math.sqrt(decay) * parameters)
-            return errors, lambda: projected(roots[:, None] * network.gradients(points, scores))
+            return errors, lambda: network.gradients(points, scores)
 
         def equations(parameters: Array, errors: Array, slopes: Any) -> tuple[Array, Array]:
-            curvature = slopes.T @ slopes + decay * np.eye(len(parameters))
+            slopes *= roots[:, None]
+            overlaps = basis.T @ slopes
+            curvature = slopes.T @ slopes - overlaps.T @ overlaps + decay * np.eye(size)
             return curvature, errors[: len(rows)] @ slopes + decay * parameters
 
         parameters, damping = minimise(
@@ -85,12 +90,15 @@ class _Steps:
         )
         network = replace(self.network, parameters=parameters)
         fit = self._judged(study, network, np.linalg.lstsq(free, left(network))[0])
-        variance = fit.variances[self.column] * study.weights.sum() / study.weights[study.is_held].sum()
+        variance = fit.variances[self.column] / study.weights[study.is_held].sum()
         misses = 0 if variance < GAIN * self.best else self.misses + 1
         further = _Steps(
-            network, self.column, self.steps_left - 1, self.patience, damping, min(variance, self.best), misses
+            network, self.column, self.steps_left - 1, self.patience, damping, min(variance, self.best), misses, basis
         )
-        return fit, [further] * (further.steps_left > 0 and misses < self.patience)
+        may_lead = (
+            further.best < np.broadcast_to(study.best, study.units.shape)[self.column] * FASTEST**further.steps_left
+        )
+        return fit, [further] if may_lead and further.steps_left > 0 and misses < self.patience else []
 
     def _judged(self, study: Study, network: Network, coefficients: Array) -> Fit:
         is_held, exact = study.is_held[study.checked], study.exact_part(None)
@@ -102,7 +110,7 @@ class _Steps:
         )
         polynomial = coefficients[study.modes.max() + 1 :, None] * own
         terms = [Term(study.frame, exact, polynomial), Term(study.frame, network, own)]
-        return Fit("net", terms, errors, study.level(coefficients[: study.modes.max() + 1, None] * own), True)
+        return Fit("net", terms, errors, is_held_out=True)
 
 
 def _even_scales(curvatures: Array) -> Array:
