@@ -168,7 +168,7 @@ def _columns(
     if not pairs:
         raise ValueError(
             f"No scores were found among the columns of {table.file}: {table.listed}. Name the score of x `score_x`, "
-            "or pass `samples=[...]` and `scores=[...]`."
+            "in the last row above the numbers, or pass `samples=[...]` and `scores=[...]`."
         )
     names = sorted(pairs, key=table.names.index)
     return names, [pairs[name] for name in names], 1

@@ -19,7 +19,7 @@ from adaptvr.approximators._stein_polynomials import MOST_TERMS
 from adaptvr.training._stein_study import Candidate, Fit, Study
 
 ITERATIONS = 8  # on one step of the loop
-WORK, ROWS_PER_WEIGHT, MOST_ROWS = 8e8, 4, 6000  # the first is rows times weights squared
+WORK, ROWS_PER_WEIGHT, MOST_ROWS = 4e8, 4, 4000  # the first is rows times weights squared
 GAIN = 0.95
 FASTEST = 6.0  # times that a step can be hoped to cut the variance
 
