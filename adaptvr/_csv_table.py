@@ -165,6 +165,8 @@ def _aligned(
         names = names[:-1]
     if len(names) < 2:
         raise ValueError(f"{file} has no row of column names above line {lines[0]}. Add one, such as x,score_x.")
+    if all(len(row) == len(names) + 1 and row[0] == str(number) for number, row in enumerate(rows, 1)):
+        names = ["", *names]  # R leaves its row numbers unnamed
     for row, line in zip(rows, lines, strict=True):
         if len(row) < len(names) or any(cell.strip() for cell in row[len(names) :]):
             raise ValueError(

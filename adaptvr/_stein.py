@@ -102,6 +102,7 @@ def _estimate(
         _require_applicable(approximator, draws)
     if len(draws) < FEWEST_DRAWS:
         fault = f"There are only {len(draws)} distinct draws, too few for a control or an interval. Take more."
+        fault += " For chains of one parameter, give shape (chains, draws, 1)." * (draws.points.shape[1] > len(draws))
     else:
         fault = identity_fault(draws, coordinate)
     if fault:

@@ -14,7 +14,6 @@ from adaptvr.approximators._kernels import KERNELS
 from adaptvr.approximators._stein_features import batches
 from adaptvr.approximators._stein_frame import Frame
 from adaptvr.approximators._stein_kernel import SteinKernel, typical_distance
-from adaptvr.estimators._stein_checks import require_right_sign
 from adaptvr.problems._draw_arrays import DrawArrays, as_draws
 from adaptvr.problems._scored_draws import ScoredDraws, fingerprints
 
@@ -84,7 +83,7 @@ def stein_weights(samples: Any, scores: Any, *, kernel: str = "imq", bandwidth: 
     one_of("kernel", kernel, tuple(KERNELS))
     given = as_draws(samples, scores)
     draws = _distinct(given, None, MOST_WEIGHTED)
-    require_right_sign(draws, given.coordinate)
+    _require_inward_scores(draws)
     points, slopes = Frame.of(draws.points, draws.scores, draws.weights)(draws.points, draws.scores)
     width = typical_distance(points) if bandwidth is None else positive_number("bandwidth", bandwidth)
     matrix = SteinKernel(list(KERNELS).index(kernel), width, points, slopes)(points, slopes)
@@ -97,6 +96,18 @@ def stein_weights(samples: Any, scores: Any, *, kernel: str = "imq", bandwidth: 
     order = np.argsort(hashes)
     owners = order[np.searchsorted(hashes[order], fingerprints(given.points))]
     return (found / found.sum() / np.bincount(owners))[owners].reshape(given.shape)
+
+
+def _require_inward_scores(draws: ScoredDraws) -> None:
+    """Draws from another law need not have the covariance −1 with the scores, but must reach the density's flanks."""
+    offsets = draws.points - np.median(draws.points, axis=0)
+    rows = np.argsort(-np.abs(offsets), axis=0)[: max(len(draws) // 50, 8)]
+    is_outward = np.take_along_axis(offsets * (draws.scores - np.median(draws.scores, axis=0)), rows, axis=0) > 0
+    if (is_outward & (np.take_along_axis(offsets * draws.scores, rows, axis=0) > 0)).mean() > 0.9:
+        raise ValueError(
+            "The scores point outwards at the outermost draws. Either they have the wrong sign, as the gradient of an "
+            "energy does, so negate them; or the draws lie in a valley between modes, so draw more widely."
+        )
 
 
 def _distinct(given: DrawArrays, weights: Any, most: int) -> ScoredDraws:

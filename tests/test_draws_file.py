@@ -60,6 +60,7 @@ def test_other_columns_and_layouts():
     assert_read(draws)
     assert draws["f"].tolist() == [0, 7, 14, 21]
     assert_read(av.read_draws(written(table("a,b,c,d", BOTH)), samples=["a", "b"], scores=["c", "d"]))
+    assert_read(av.read_draws(written(table(NAMES, [[i + 1, *row] for i, row in enumerate(BOTH.astype(str))]))))
     np.savetxt("numpy.txt", BOTH, header=NAMES.replace(",", " "))
     assert_read(av.read_draws("numpy.txt"))
     assert_read(
@@ -108,7 +109,7 @@ def test_stans_log_prob_has_plus_the_score():
         ("x,score_x\nNA,NA\n2,3\n4,5\n", "line 2, column 'x'"),
         ("x,score_x\n1,2\n2,3\n3,4\n4,5\n5", "line 6, has 1 cell"),
         ("x,score_x\n2,3\n#NUM!,1\n4,5\n", "line 3, column 'x'"),
-        ("x,score_x\n1,5,2,5\n", "decimal commas"),
+        ("x,score_x\n3,5,2,5\n", "decimal commas"),
         ("x;score_x\n1,250;2,500\n", "thousands"),
         ("x;score_x\n1,25;2,5\n1.234;2,5\n", "line 3, column 'x'"),
         ("é,score_é\n1,2\n", "line 1, is not utf-8"),

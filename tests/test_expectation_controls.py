@@ -51,6 +51,13 @@ def test_estimate_learns_a_control_within_its_budget(name):
     assert isinstance(result.approximator, av.SteinControl) and sum(rows) == result.evaluations <= 2000
 
 
+def test_a_mean_of_zero_is_no_sign_of_a_heavy_tail():
+    problem = av.Expectation(lambda x: np.sin(x.sum(axis=1)), [stats.norm()] * 2)
+    control = control_for(problem, av.LinearBasis(), max_evaluations=400)
+    for seed in range(10):
+        assert_right(av.martingale_control_variate(problem, control, n=1000, rng=seed), 0, 1e-3)
+
+
 def test_estimate_keeps_the_proposal_for_a_far_spike():
     problem = av.Expectation(lambda x: x[:, 0] ** 2 + 1e7 * (x[:, 0] > 5.5), [stats.norm()])
     result = av.estimate(problem, max_evaluations=5000, rng=0)
@@ -115,6 +122,7 @@ X = np.random.default_rng(0).normal(size=(50, 1))
         (lambda: control_for(LINE, av.Table()), "LinearBasis"),
         (lambda: control_for(LINE, av.KernelRidge(), av.IteratedProjection()), "own basis"),
         (lambda: control_for(SQUARE, trainer=av.IteratedProjection(degree=150)), "hyperbolic"),
+        (lambda: control_for(SQUARE, trainer=av.IteratedProjection(batch_size=20)), "at least 460"),
         (lambda: control_for(LINE, trainer=av.IteratedProjection("fourier")), "basis"),
         (lambda: av.train(LINE, trainer=av.IteratedProjection()), "control_variate"),
         (lambda: av.martingale_control_variate(LINE, np.sin, n=10), "av.train"),

@@ -134,7 +134,8 @@ def test_a_deliberately_bad_control_adds_no_bias():
 
 
 @pytest.mark.parametrize("kind", ["independent", "metropolis"])
-def test_intervals_cover(kind):
+def test_intervals_cover(kind, monkeypatch):
+    monkeypatch.setattr("adaptvr.training._cross_fitting.FOLDS", ((math.inf, 4),))
     covered = 0
     for seed in range(40):
         x = normals(120, 2, seed=seed) if kind == "independent" else metropolis(4, 400, 0.7, seed)
@@ -157,6 +158,18 @@ def test_separate_modes_are_weighed_by_their_draws(reach):
     x = rng.normal(size=(280, 1)) + np.where(rng.random((280, 1)) < 0.25, reach, -reach)
     result = av.stein_control_variates(x[:, 0], x, reach * np.tanh(reach * x + special.logit(0.25) / 2) - x, rng=0)
     assert_right(result, -reach / 2, 1.5 * x.std() / math.sqrt(len(x)))
+
+
+@pytest.mark.parametrize(("shift", "width", "share", "shape"), [(0, 10, 0.1, (300, 2)), (8, 1, 0.03, (200, 1))])
+def test_a_wide_or_small_component_is_not_erased(shift, width, share, shape):
+    for seed in range(2):
+        rng = np.random.default_rng(seed)
+        x = np.where(rng.random((shape[0], 1)) < share, shift + width * rng.normal(size=shape), rng.normal(size=shape))
+        odds = special.logit(share) + (stats.norm.logpdf(x, shift, width) - stats.norm.logpdf(x)).sum(1, keepdims=True)
+        scores = -special.expit(-odds) * x - special.expit(odds) * (x - shift) / width**2
+        with warnings.catch_warnings(action="ignore", category=av.AccuracyWarning):
+            result = av.stein_control_variates(x[:, 0] ** 2, x, scores, rng=0)
+        assert abs(result.mean - (1 - share) - share * (shift**2 + width**2)) < 4 * result.standard_error
 
 
 def test_many_coordinates_and_few_draws_are_no_worse_than_the_plain_mean():
@@ -364,6 +377,8 @@ def test_stein_weights_mend_draws_from_the_wrong_law():
     assert_right(av.stein_control_variates(wave(x), x, -x, weights=weights, rng=0), WAVE, 0.01)
     with pytest.raises(ValueError, match="wrong sign"):
         av.stein_weights(x, x)
+    between = normals(300, 1)  # of two modes, so that its covariance with the scores is positive
+    assert av.stein_weights(between, 2 * np.tanh(2 * between) - between) @ np.abs(between) > 1.5
     with pytest.raises(ValueError, match="limit is 5,000"):
         av.stein_weights(normals(5001, 1), -normals(5001, 1))
 

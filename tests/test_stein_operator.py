@@ -173,6 +173,14 @@ def test_folds_respect_chains_and_never_share_a_state(seed, chains, count):
         assert np.abs(shared[:, None] - test).min(initial=999) >= min(draws.memory, len(walk) // 20 + 1)
 
 
+@pytest.mark.parametrize("far", [[8.5], [8.5, 8.6, 9.3, 9.4], [-7.0, -6.5]])
+def test_a_mode_with_only_a_few_draws_is_found(far):
+    rng = np.random.default_rng(4)
+    points = np.append(rng.normal(size=200), far)[:, None]
+    labels = separate_modes(points, 8 * np.sign(points) * (np.abs(points) > 4) - points, rng)
+    assert labels.tolist() == [0] * 200 + [1] * len(far)
+
+
 @pytest.mark.parametrize(("dimension", "modes"), [(1, 3), (2, 1), (2, 5), (10, 1), (10, 3), (30, 2)])
 def test_separate_modes_are_found(dimension, modes):
     rng = np.random.default_rng(4)

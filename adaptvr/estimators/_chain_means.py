@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from adaptvr._autocorrelation import correlation_times
 from adaptvr._typing import Array
 from adaptvr.estimators._error_bar import EXTRA_EXTREMES
 from adaptvr.problems._scored_draws import ScoredDraws
+
+LOPSIDED = 16  # about the square of a normal variable
 
 
 class Means(NamedTuple):
@@ -39,3 +41,23 @@ class Means(NamedTuple):
         """The chance of being at least this far from what was expected."""
         with np.errstate(over="ignore"):
             return 2 * special.stdtr(self.freedoms, -np.abs(self.means - expected) / np.maximum(self.errors, 1e-300))
+
+
+def lopsided(draws: ScoredDraws, controls: Array) -> Array:
+    """Whether each control's large values are far too many for its other values to balance.
+
+    Such a control has erased a region that holds draws. A t statistic hardly sees that, as the large values swell its
+    standard error. Owen's (1988) empirical likelihood does.
+    """
+    sums, chains = draws.block_sums(controls)
+    sums /= np.maximum(np.abs(sums).max(axis=0), 1e-300)
+    centred = sums - sums.mean(axis=0)
+    times, found = correlation_times(centred, chains)[0], np.zeros(sums.shape[1], dtype=bool)
+    for column in np.flatnonzero(sums.sum(axis=0) * (centred**3).sum(axis=0) > 0):
+        own = sums[:, column] * np.sign(sums[:, column].sum())
+        most = (1 - 1 / len(own)) / max(-own.min(), 1e-9)
+        least = optimize.minimize_scalar(
+            lambda x, own=own: -np.log1p(np.exp(x) * own).sum(), bounds=(-20, np.log(most))
+        )
+        found[column] = -2 * least.fun / times[column] > LOPSIDED
+    return found

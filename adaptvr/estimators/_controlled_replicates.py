@@ -14,6 +14,7 @@ from adaptvr._estimate import Estimate
 from adaptvr._typing import Array
 from adaptvr.approximators._gaussians import Mixture
 from adaptvr.approximators._stein_control import SteinControl
+from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._replicates import ROUNDING, Replicate, ReplicatedSource, ReplicatedTally
 from adaptvr.estimators._run import Request
 from adaptvr.estimators._static_checks import Seen
@@ -59,7 +60,10 @@ class _ControlledSource(ReplicatedSource):
         normals, weights = widened_normals(size, self.problem._dimension, rng, evenly=True)
         values, centre = self.problem._evaluate(normals, budget), self.control._levels[0]
         terms = weights * (values - centre - control_at(self.problem, self.control, normals))
+        scale = max(abs(centre), self.control._spreads[0])
         # A point out of reach matters only by its weight.
-        culprits = np.where(np.abs(terms) > 1e-6 * abs(centre), self.problem._inputs._out_of_reach(normals), -1)
-        seen = Seen.of_terms(centre + terms, np.zeros(size), culprits, values.min())
-        return Replicate(size, seen.moments.mean, seen.moments.log_unit, ()), seen
+        culprits = np.where(np.abs(terms) > 1e-6 * scale, self.problem._inputs._out_of_reach(normals), -1)
+        # What is left has a heavy tail as a rule. That matters only if it is large beside the function itself.
+        seen = Seen.of_terms(scale + terms, np.zeros(size), culprits, values.min())
+        own = Moments.of(centre + terms, np.zeros(size))
+        return Replicate(size, own.mean, own.log_unit, ()), seen

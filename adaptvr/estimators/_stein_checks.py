@@ -26,11 +26,11 @@ OTHER_CAUSES = (
 
 def identity_fault(draws: ScoredDraws, coordinate: Callable[[int], str]) -> str:
     """Why the identity does not hold, if the draws show that. Scores of the wrong sign are an error."""
-    require_right_sign(draws, coordinate)
     points, scores, spreads, varying = _standardised(draws)
     if len(varying) == 0:
         return ""
     level, covariances = FALSE_ALARM / len(varying), _means(draws, points * scores)
+    _require_right_sign(covariances, level, lambda column: coordinate(varying[column]))
     averages = _means(draws, scores)
     if (chances := averages.surprises()).min() < level:
         worst = int(np.argmin(chances))
@@ -72,17 +72,13 @@ def _too_far(covariances: Means, expected: float) -> Array:
     return covariances._replace(errors=covariances.errors / np.sqrt(sizes)).surprises(expected)
 
 
-def require_right_sign(draws: ScoredDraws, coordinate: Callable[[int], str]) -> None:
-    points, scores, _, varying = _standardised(draws)
-    if len(varying) == 0:
-        return
-    level, covariances = FALSE_ALARM / len(varying), _means(draws, points * scores)
+def _require_right_sign(covariances: Means, level: float, coordinate: Callable[[int], str]) -> None:
     is_wrong = (covariances.means > 0) & (covariances.surprises(-1.0) < level) & (covariances.surprises(0.0) < 0.01)
     is_all_wrong = np.median(covariances.means) > 0.3 and (covariances.means > 0).mean() > 0.9
     if is_all_wrong and np.median(covariances.surprises(-1.0)) < 0.1:
         where, found = "", np.median(covariances.means)
     elif is_wrong.any():
-        where, found = f" in {coordinate(varying[is_wrong.argmax()])}", covariances.means[is_wrong.argmax()]
+        where, found = f" in {coordinate(int(is_wrong.argmax()))}", covariances.means[is_wrong.argmax()]
     else:
         return
     raise ValueError(

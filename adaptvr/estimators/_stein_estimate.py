@@ -7,7 +7,7 @@ import numpy as np
 from adaptvr._estimate import _Figures
 from adaptvr._typing import Array
 from adaptvr.approximators._stein_frame import spread
-from adaptvr.estimators._chain_means import Means
+from adaptvr.estimators._chain_means import Means, lopsided
 from adaptvr.estimators._error_bar import tail_warnings
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._stein_checks import BOUNDED, OTHER_CAUSES
@@ -34,7 +34,7 @@ def controlled_figures(draws: ScoredDraws, controls: Array, least_errors: Array 
 def doubts(draws: ScoredDraws, controls: Array, errors: Array, names: tuple[str, ...]) -> list[str]:
     """Those about the first integrand that has any."""
     plain, shifts = Means.of(draws, draws.values), Means.of(draws, controls)
-    surprises = shifts._replace(errors=np.hypot(shifts.errors, errors)).surprises()
+    surprises = shifts._replace(errors=np.hypot(shifts.errors, errors)).surprises() * ~lopsided(draws, controls)
     spreads, left = spread(draws.values, draws.weights), spread(draws.values - controls, draws.weights)
     for column, values in enumerate(draws.values.T):
         found = []
@@ -43,9 +43,9 @@ def doubts(draws: ScoredDraws, controls: Array, errors: Array, names: tuple[str,
         elif surprises[column] < IMPLAUSIBLE:
             found = [
                 f"The control moved the mean from {plain.means[column]:.4g} by far more than chance allows, so Stein's "
-                f"identity may fail. {BOUNDED} {OTHER_CAUSES}"
+                f"identity may fail, or the draws be too few for this `approximator`. {BOUNDED} {OTHER_CAUSES}"
             ]
-        elif left[column] > EXACT * spreads[column] and plain.stretches[column] < FEWEST_STRETCHES:
+        elif left[column] > EXACT * spreads[column] and plain.stretches[column] < min(FEWEST_STRETCHES, len(draws) / 4):
             found = [
                 f"The draws amount to about {plain.stretches[column]:.0f} independent ones, as the chains are short or "
                 "disagree. Run them for longer. If the draws are independent but sorted, shuffle them."

@@ -13,7 +13,7 @@ from adaptvr._budget import Budget
 from adaptvr._typing import Array
 from adaptvr.approximators._linear_basis import LinearBasis
 from adaptvr.approximators._stein_control import SteinControl, scaled
-from adaptvr.estimators._chain_means import Means
+from adaptvr.estimators._chain_means import Means, lopsided
 from adaptvr.problems._scored_draws import ScoredDraws
 from adaptvr.training._loop import Training
 from adaptvr.training._stein_lasso import quiet_lasso
@@ -22,7 +22,7 @@ from adaptvr.training._trainer import Task
 
 FOLDS = ((300, 10), (2000, 6), (math.inf, 4))  # up to so many draws; more draws gain less from more folds
 MOST_SIMPLE_TERMS = 600
-LEEWAY = 2.0
+LEEWAY, HELD_BACK, HUGE = 2.0, 500, 1e300
 
 
 class CrossFit(NamedTuple):
@@ -35,8 +35,9 @@ class CrossFit(NamedTuple):
 def cross_fitted(draws: ScoredDraws, settings: Any, rng: np.random.Generator) -> CrossFit:
     """Low-degree polynomials are fitted too, as a safeguard.
 
-    A flexible control can explode at an outlier that it never saw, so no draw may move the mean by more than twice what
-    any does under the polynomials. By default they also take over as far as their standard error is the smaller.
+    A flexible control can explode at an outlier that it never saw, so none may move the mean by more than twice what
+    any draw does under the polynomials. By default they also take over as far as their standard error is the smaller,
+    and where the flexible control's mean is clearly not 0.
     """
     folds = draws.folds(next(count for most, count in FOLDS if len(draws) <= most))
     quadratics = math.comb(draws.points.shape[1] + 2, 2)
@@ -48,7 +49,7 @@ def cross_fitted(draws: ScoredDraws, settings: Any, rng: np.random.Generator) ->
     if settings is None:
         with np.errstate(over="ignore"):
             shares /= 1 + (chosen.errors / np.maximum(simple.errors, 1e-300)) ** 4
-        shares = np.where(shares > 0.98, 1, shares)
+        shares = np.where(shares > 0.98, 1, shares) * ~lopsided(draws, chosen.controls)
     controls = shares * chosen.controls + (1 - shares) * simple.controls
     both = replace(chosen, controls=controls, levels=shares * chosen.levels + (1 - shares) * simple.levels)
     parts = [(fit, share / len(folds)) for own, share in ((chosen, shares), (simple, 1 - shares)) for fit in own.fits]
@@ -97,8 +98,13 @@ class _Folded:
         return self.draws.values - np.repeat(self.levels, self.sizes, axis=0) - self.controls
 
     def within(self, reach: Array) -> _Folded:
+        """Only the worst one in so many draws is held back. More are not outliers, but a sign of a bad control."""
+        deviations = np.nan_to_num(self.deviations, nan=HUGE, posinf=HUGE, neginf=-HUGE)
+        with np.errstate(over="ignore"):
+            ranks = np.argsort(np.argsort(-np.abs(deviations) / np.maximum(reach, 1e-300), axis=0), axis=0)
+        is_held = (np.abs(deviations) > reach) & ((ranks <= len(ranks) // HELD_BACK) | (np.abs(deviations) == HUGE))
         neutral = self.draws.values - np.repeat(self.levels, self.sizes, axis=0)
-        return replace(self, controls=np.fmin(np.fmax(self.controls, neutral - reach), neutral + reach))
+        return replace(self, controls=np.where(is_held, neutral - np.sign(deviations) * reach, self.controls))
 
     @property
     def jackknife(self) -> Array:

@@ -58,7 +58,8 @@ class IteratedProjection(Trainer):
         Which degrees (k₁, …) are kept: ``Σ kᵢ ≤ degree``; ``Π (kᵢ + 1) ≤ degree + 1``, for more inputs; or one input at
         a time.
     batch_size : int, optional
-        By default 8 for each term, doubled whenever a step fails to halve the error, up to 16 times that.
+        By default 8 for each term, doubled whenever a step fails to halve the error, up to 16 times that. It must
+        be at least 2 for each term.
 
     Examples
     --------
@@ -88,7 +89,7 @@ class IteratedProjection(Trainer):
         size = (
             max(ROWS_PER_TERM * basis.size, FEWEST_ROWS)
             if self.batch_size is None
-            else whole_number("batch_size", self.batch_size, 2)
+            else whole_number("batch_size", self.batch_size, 2 * basis.size)
         )
         return ProjectionState(basis, np.zeros(basis.size + 1), size, size)
 
@@ -114,7 +115,8 @@ class IteratedProjection(Trainer):
         may_grow = self.batch_size is None and left > state.left / 2 and state.size < LARGEST_GROWTH * state.first_size
         after = ProjectionState(state.basis, coefficients + change, state.size * (1 + may_grow), state.first_size, left)
         control = self._control(state.basis, coefficients, dimension)._with(_spreads=np.array([spread]))
-        return after, Report(control, Quality(left / spread if spread else 0.0), {"batch_size": size})
+        warning = "The iteration diverged. Raise `batch_size`, or lower `degree`." * (left > 100 * spread > 0)
+        return after, Report(control, Quality(left / spread if spread else 0.0), {"batch_size": size}, warning=warning)
 
     def fallback(self, task: Task) -> SteinControl:
         return SteinControl._of((), np.empty((0, task.problem._dimension)), 1)._with(_in_normal_space=True)

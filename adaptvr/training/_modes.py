@@ -18,6 +18,8 @@ from adaptvr.approximators._stein_frame import Frame
 
 FLANKS = (4, 8, 16)  # draws on each side of a cut
 DEEP = 0.5  # the fall in log-density from those draws to the cut
+FAR = 5.0  # the fall in log-density that the scores beside a gap predict across it
+LEVEL = 0.4  # the share of that which the scores beyond it predict; a heavy tail has more
 MOST_MODES, MOST_AXES, CLUSTERS, CLUSTERED_ROWS = 64, 16, 8, 2000
 
 
@@ -42,19 +44,41 @@ def _beyond_valley(points: Array, scores: Array, rng: np.random.Generator) -> Ar
     points, scores = frame(points, scores)
     deepest, beyond = DEEP, None
     for direction in _directions(points[rng.permutation(len(points))[:CLUSTERED_ROWS]], rng):
-        positions = points @ direction
-        order = np.argsort(positions)
-        slopes = (scores @ direction)[order]
-        sums = np.vstack([np.zeros(3), np.cumsum(np.column_stack([positions[order], slopes, slopes**2]), axis=0)])
-        for flank in FLANKS[: 1 + len(points) // 32]:
-            places, means, squares = ((sums[flank:] - sums[:-flank]) / flank).T
-            doubts = 2 * np.sqrt(np.maximum(squares - means**2, 0) / (flank - 1))
-            # On both sides of a valley the score points away from it, which a log-concave density never allows.
-            outwards = np.minimum((-means - doubts)[:-flank], (means - doubts)[flank:])
-            depths = outwards * (places[flank:] - places[:-flank]) / 4
-            if depths.max() > deepest:
-                deepest, beyond = depths.max(), order[depths.argmax() + flank :]
+        order = np.argsort(points @ direction)
+        positions, slopes = (points @ direction)[order], (scores @ direction)[order]
+        depths = _depths(positions, slopes)
+        if depths.max() > deepest:
+            deepest, beyond = depths.max(), order[depths.argmax() :]
+        if beyond is None:
+            beyond = _far_group(points, scores, order, positions)
+            beyond = _far_group(points, scores, order[::-1], -positions[::-1]) if beyond is None else beyond
     return beyond
+
+
+def _depths(positions: Array, slopes: Array) -> Array:
+    """Of the valley at each cut between sorted draws."""
+    sums = np.vstack([np.zeros(3), np.cumsum(np.column_stack([positions, slopes, slopes**2]), axis=0)])
+    depths = np.zeros(len(sums))
+    for flank in FLANKS[: 1 + len(positions) // 32]:
+        places, means, squares = ((sums[flank:] - sums[:-flank]) / flank).T
+        doubts = 2 * np.sqrt(np.maximum(squares - means**2, 0) / (flank - 1))
+        # On both sides of a valley the score points away from it, which a log-concave density never allows.
+        outwards = np.minimum((-means - doubts)[:-flank], (means - doubts)[flank:])
+        depths[flank:-flank] = np.maximum(depths[flank:-flank], outwards * (places[flank:] - places[:-flank]) / 4)
+    return depths
+
+
+def _far_group(points: Array, scores: Array, order: Array, positions: Array) -> Array | None:
+    """A small mode has no flank to speak of. It lies past a gap, where its neighbours say that there is nothing."""
+    last = min(FLANKS[-1], len(order) // 4)
+    gaps = np.diff(positions[-last - 1 :])
+    inner, outer = np.split(order, [len(order) - last + gaps.argmax()])
+    if gaps.max() < 1:
+        return None
+    ways = points[outer[0]] - points[inner]
+    nearest = np.argsort(np.square(ways).sum(axis=1))[: FLANKS[0]]
+    falls, own_falls = -(scores[inner[nearest]] * ways[nearest]).sum(axis=1), -ways[nearest] @ scores[outer[0]]
+    return outer if falls.min() > FAR and own_falls.mean() < LEVEL * falls.mean() else None
 
 
 def _directions(points: Array, rng: np.random.Generator) -> Array:

@@ -27,6 +27,7 @@ from adaptvr.training._trainer import Quality, Report, Task, Trainer
 EXACT = 1e-22  # share of the variance, at which nothing more is tried
 RIVAL = 20  # times the least variance, up to which a fit may join the blend
 LEAST_SHARE = 0.03
+FEWEST_IN_MODE = 4
 NET_HIDDEN, NET_DIMENSIONS, NET_INTEGRANDS, NET_ROWS = (16,), 30, 4, 300  # where the default tries a net
 
 
@@ -78,7 +79,14 @@ class SteinRegression(Trainer):
         return SteinControl._of((), task.problem.points, task.problem.values.shape[1])
 
     def _begun(self, task: Task, draws: ScoredDraws, modes: Array, in_normal_space: bool) -> SteinState:
-        study, normals = Study.of(draws, modes, task.rng, task.budget), draws.points if in_normal_space else None
+        # A mode with only a few draws could not be left out to judge a fit, so it takes no part in fitting.
+        sizes = np.bincount(modes)
+        used = sizes[modes] >= min(FEWEST_IN_MODE * draws.memory, sizes.max())
+        fitted, labels = (
+            draws if used.all() else draws.only(np.flatnonzero(used)),
+            np.unique(modes[used], return_inverse=True)[1],
+        )
+        study, normals = Study.of(fitted, labels, task.rng, task.budget), draws.points if in_normal_space else None
         waiting = _candidates(task.approximator, study, normals) if study.dimension and study.units.any() else []
         nothing = study.exact_part(0)
         return SteinState(draws, study, waiting, [study.ridge("no control", nothing, nothing, np.ones(0))])
