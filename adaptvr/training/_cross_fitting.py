@@ -27,7 +27,7 @@ LEEWAY, HELD_BACK, HUGE = 2.0, 500, 1e300
 
 class CrossFit(NamedTuple):
     controls: Array  # at each draw, from the fold that did not see it
-    jackknife: Array  # a standard error
+    errors: Array  # standard errors
     control: SteinControl  # the mean of the folds'
     method: str
 
@@ -60,7 +60,7 @@ def cross_fitted(draws: ScoredDraws, settings: Any, rng: np.random.Generator) ->
         _levels=both.levels.mean(axis=0),
         _spreads=np.mean([fit._spreads for fit in chosen.fits], axis=0),
     )
-    return CrossFit(controls, both.jackknife, control, (chosen if shares.mean() >= 0.5 else simple).method)
+    return CrossFit(controls, both.errors * both.caution, control, (chosen if shares.mean() >= 0.5 else simple).method)
 
 
 @dataclass(frozen=True)
@@ -120,6 +120,13 @@ class _Folded:
     @property
     def errors(self) -> Array:
         return np.maximum(self._usual_errors, self.jackknife)
+
+    @property
+    def caution(self) -> Array:
+        """Up to 3. The nearer a control is to exact, the more of its error lies where even the jackknife cannot look."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gains = np.nan_to_num(np.log10(Means.of(self.draws, self.draws.values).errors / self.errors))
+        return np.clip(gains - 0.5, 1, 3)
 
     @property
     def _usual_errors(self) -> Array:
