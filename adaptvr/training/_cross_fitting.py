@@ -123,7 +123,7 @@ class _Folded:
 
     @property
     def caution(self) -> Array:
-        """Up to 3. The nearer a control is to exact, the more of its error lies where even the jackknife cannot look."""
+        """The nearer a control is to exact, the more of its error lies where even the jackknife cannot look."""
         with np.errstate(divide="ignore", invalid="ignore"):
             gains = np.nan_to_num(np.log10(Means.of(self.draws, self.draws.values).errors / self.errors))
         return np.clip(gains - 0.5, 1, 3)
