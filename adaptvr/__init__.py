@@ -12,16 +12,19 @@ from adaptvr._draws_file import read_draws
 from adaptvr._estimate import AccuracyWarning, Estimate
 from adaptvr._most_likely_path import most_likely_path
 from adaptvr._rarity_sweep import rarity_sweep
+from adaptvr._selection import select_best
 from adaptvr._stein import stein_control_variates
 from adaptvr._stein_weights import kernel_stein_discrepancy, stein_weights
 from adaptvr._tail_risk import expected_shortfall, value_at_risk
 from adaptvr._tilting import tilt, tilt_for_sum
+from adaptvr.approximators._critic import Critic
 from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.approximators._kernel_ridge import KernelRidge
 from adaptvr.approximators._linear_basis import LinearBasis
 from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._regressor import Regressor
 from adaptvr.approximators._samplers import JumpMultipliers
+from adaptvr.approximators._solution import Solution
 from adaptvr.approximators._stein_control import SteinControl
 from adaptvr.approximators._table import Table
 from adaptvr.estimators._control_variate import martingale_control_variate
@@ -29,10 +32,17 @@ from adaptvr.estimators._importance_sampling import importance_sampling
 from adaptvr.estimators._monte_carlo import monte_carlo
 from adaptvr.estimators._splitting import splitting
 from adaptvr.estimators._subset_simulation import subset_simulation
+from adaptvr.gradients._experiment import compare_policy_gradients
+from adaptvr.gradients._gradient import ExpectedLoss, SurrogateLoss, gradient
+from adaptvr.gradients._policy_gradient import PolicySearch, policy_gradient
+from adaptvr.gradients._sensitivity import sensitivity
 from adaptvr.problems._chain import Chain
+from adaptvr.problems._control_task import ControlTask
 from adaptvr.problems._finite_chain import FiniteChain
+from adaptvr.problems._finite_sum import FiniteSum
 from adaptvr.problems._inputs import GaussianCopula
 from adaptvr.problems._jump_process import JumpProcess
+from adaptvr.problems._linear_loss import LinearLoss
 from adaptvr.problems._long_run import MeanHittingTime, SteadyState
 from adaptvr.problems._static import Expectation, RareEvent
 from adaptvr.training._adaptive_monte_carlo import AdaptiveMonteCarlo
@@ -41,22 +51,30 @@ from adaptvr.training._bellman import Bellman
 from adaptvr.training._cross_entropy import CrossEntropy
 from adaptvr.training._iterated_projection import IteratedProjection
 from adaptvr.training._least_squares import LeastSquares
-from adaptvr.training._loop import train
+from adaptvr.training._sgd import SGD
+from adaptvr.training._svrg import SVRG
 from adaptvr.training._temporal_difference import TD
+from adaptvr.training._train import train
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ASA",
+    "SGD",
+    "SVRG",
     "TD",
     "AccuracyWarning",
     "AdaptiveMonteCarlo",
     "Bellman",
     "Chain",
+    "ControlTask",
+    "Critic",
     "CrossEntropy",
     "Estimate",
     "Expectation",
+    "ExpectedLoss",
     "FiniteChain",
+    "FiniteSum",
     "GaussianCopula",
     "GaussianMixture",
     "IteratedProjection",
@@ -65,17 +83,23 @@ __all__ = [
     "KernelRidge",
     "LeastSquares",
     "LinearBasis",
+    "LinearLoss",
     "MeanHittingTime",
     "NeuralNet",
+    "PolicySearch",
     "RareEvent",
     "Regressor",
+    "Solution",
     "SteadyState",
     "SteinControl",
+    "SurrogateLoss",
     "Table",
     "compare",
+    "compare_policy_gradients",
     "dominating_points",
     "estimate",
     "expected_shortfall",
+    "gradient",
     "importance_sampling",
     "kernel_stein_discrepancy",
     "load",
@@ -83,8 +107,11 @@ __all__ = [
     "models",
     "monte_carlo",
     "most_likely_path",
+    "policy_gradient",
     "rarity_sweep",
     "read_draws",
+    "select_best",
+    "sensitivity",
     "splitting",
     "stein_control_variates",
     "stein_weights",

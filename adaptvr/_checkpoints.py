@@ -14,12 +14,14 @@ import safetensors
 import safetensors.numpy
 
 from adaptvr._typing import Array
+from adaptvr.approximators._critic import Critic
 from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.approximators._kernel_ridge import KernelRidge
 from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._linear_basis import LinearBasis
 from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._samplers import JumpMultipliers
+from adaptvr.approximators._solution import Solution
 from adaptvr.approximators._stein_control import SteinControl
 from adaptvr.approximators._table import Table
 
@@ -28,7 +30,17 @@ METADATA_KEY = "adaptvr"
 SECTION = "approximator"  # other sections, such as "trainer", are covered by the digest and otherwise ignored
 KINDS: dict[str, type[Learned]] = {
     kind.__name__: kind
-    for kind in (Table, LinearBasis, KernelRidge, NeuralNet, JumpMultipliers, GaussianMixture, SteinControl)
+    for kind in (
+        Table,
+        LinearBasis,
+        KernelRidge,
+        NeuralNet,
+        JumpMultipliers,
+        GaussianMixture,
+        SteinControl,
+        Solution,
+        Critic,
+    )
 }
 SUPPLIED = {"supplied_at_load": True}  # stands for a setting that is code
 REMEDY = "Copy it again from its source, or train and save it again."

@@ -18,7 +18,7 @@ from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._samplers import JumpMultipliers, Sampler
 from adaptvr.estimators._control_variate import martingale_control_variate
 from adaptvr.estimators._importance_sampling import importance_sampling
-from adaptvr.training._loop import is_bare_regressor, train
+from adaptvr.training._train import is_bare_regressor, train
 
 WARM_UP_SECONDS = 0.05
 

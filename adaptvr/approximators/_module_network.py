@@ -1,13 +1,12 @@
 """A user's torch module inside `NeuralNet`. Importing this imports torch."""
 
-import contextlib
 import copy
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
+from adaptvr._torch import one_torch_thread
 from adaptvr._typing import Array
 
 MOST_MOVING = 1200  # weights, which bounds the cost of a step
@@ -91,14 +90,3 @@ class ModuleNetwork:
             return torch.func.vmap(gradient, in_dims=(None, 0))(weights, inputs)
         except (RuntimeError, ValueError):  # some operations, such as branching on a value, cannot be vectorised
             return torch.stack([gradient(weights, row) for row in inputs])
-
-
-@contextlib.contextmanager
-def one_torch_thread() -> Iterator[None]:
-    """So that results do not depend on the workers. The caller's setting is put back."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

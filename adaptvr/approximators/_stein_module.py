@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from adaptvr._torch import one_torch_thread
 from adaptvr._typing import Array
-from adaptvr.approximators._module_network import ModuleNetwork, one_torch_thread
+from adaptvr.approximators._module_network import ModuleNetwork
 from adaptvr.approximators._stein_features import batches
 from adaptvr.approximators._stein_network import Network
 

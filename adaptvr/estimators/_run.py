@@ -105,10 +105,13 @@ class Goal:
     def shortfall(self, estimate: Estimate) -> float:
         """The half-width over the tolerance; inf if there is no tolerance."""
         half_width, ratios = estimate._half_width(), [math.inf]
-        if self.rtol is not None:
+        if self.rtol is not None and np.ndim(half_width):  # a vector's entries may be 0, so its norm counts
+            size = np.linalg.norm(estimate._figures.mean)
+            ratios.append(float(np.linalg.norm(half_width) / size / self.rtol) if size else math.inf)
+        elif self.rtol is not None:
             ratios.append(estimate._over_mean(half_width) / self.rtol)
         if self.atol is not None:
-            ratios.append(estimate._in_ordinary_units(half_width) / self.atol)
+            ratios.append(estimate._in_ordinary_units(np.max(half_width)) / self.atol)
         return min(*ratios, math.inf)
 
 

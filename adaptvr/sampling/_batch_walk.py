@@ -1,5 +1,6 @@
 """Paths that advance together, with one call to the model and one to v on each step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,6 +26,20 @@ class _Move(NamedTuple):
     going: Array
 
 
+class Watched(NamedTuple):
+    """One step of the paths that are still going."""
+
+    paths: Array
+    states: Array
+    values: Array
+    log_weights: Array  # before the step
+    branches: Branches
+    successors: Array
+    ahead: Array  # their values
+    taken: Array
+    move: _Move
+
+
 @dataclass(frozen=True)
 class BatchWalk:
     """Works on any chain, however many states it has."""
@@ -47,6 +62,7 @@ class BatchWalk:
         detours: Detours | None = None,
         record: bool = False,
         starts: Array | None = None,
+        watch: Callable[[Watched], None] | None = None,
     ) -> Paths:
         """Simulate `count` paths. Those still going when the budget ends are cut off."""
         from adaptvr.sampling._walk_kernels import choose
@@ -85,6 +101,8 @@ class BatchWalk:
                 log_detour_weights[active] += log_hurry_weights
             if detours is not None:
                 log_detour_weights[active] += np.log(steps.probabilities[taken] / chances) * move.jumped
+            if watch is not None:
+                watch(Watched(active, states, values, log_weights, branches, successors, ahead, taken, move))
             if record:
                 history.append([x[move.jumped] for x in (active, states, taken - branches.offsets[:-1], chances)])
 

@@ -3,8 +3,11 @@
 from typing import Any
 
 from adaptvr.approximators._base import Approximator
+from adaptvr.approximators._parametric import Parametric
+from adaptvr.training._optimiser import Optimiser
 from adaptvr.training._returns import Traces
 from adaptvr.training._simulator import Batch
+from adaptvr.training._trainer import Task
 from adaptvr.training._value_trainer import FIT_STATES, ValueState, ValueTrainer, refitted
 
 
@@ -14,6 +17,12 @@ class LeastSquares(ValueTrainer):
     Each step minimises ``Σ (f(y) − G(y))²`` over the visited states, where f is v or log v, and G is what
     the rest of the path estimated from there on, or its logarithm. G has less noise as v gets better.
     It works with any approximator, scikit-learn's regressors included, and for both purposes.
+
+    Parameters
+    ----------
+    optimiser : SVRG or SGD, optional
+        Runs a few epochs of each regression, for a `LinearBasis`, a `KernelRidge` or a `NeuralNet`. By default the
+        approximator's own second-order method is used, which is more precise at these sizes.
 
     Examples
     --------
@@ -25,7 +34,17 @@ class LeastSquares(ValueTrainer):
 
     _only_regresses = True
 
+    def __init__(self, optimiser: Optimiser | None = None) -> None:
+        self.optimiser = optimiser
+
+    def _refusal(self, task: Task) -> str:
+        if self.optimiser is None or (
+            isinstance(self.optimiser, Optimiser) and isinstance(task.approximator, Parametric)
+        ):
+            return super()._refusal(task)
+        return "`optimiser` must be av.SVRG() or av.SGD(), with a LinearBasis, a KernelRidge or a NeuralNet."
+
     def _improve(self, state: ValueState, batch: Batch) -> tuple[Approximator, Any]:
         task = state.simulator.task
         returns = Traces.of(task.problem, batch.episodes, state.approximator).returns()
-        return refitted(state, returns.thinned(state.approximator, FIT_STATES, task.rng)), None
+        return refitted(state, returns.thinned(state.approximator, FIT_STATES, task.rng), self.optimiser), None

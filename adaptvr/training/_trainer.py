@@ -39,12 +39,19 @@ class Quality:
     log_mean: float = math.nan  # the estimate from those paths, where too low a one betrays a lost way to fail
     log_mean_error: float = math.inf
     log_spread: float = math.nan  # of one path, in absolute terms, where a bad v would inflate the mean's size too
+    loss: float = math.nan  # of an objective, whose `error` is the norm of its gradient
+    loss_error: float = 0.0
 
     def beats(self, other: Quality, share: float = 1.0) -> bool:
         """Whether its error is at most this `share` of the other's.
 
-        A sampler that misses part of the answer can look precise, so a clearly higher mean wins.
+        A sampler that misses part of the answer can look precise, so a clearly higher mean wins. So does a clearly
+        lower loss; and of two noisy losses that cannot be told apart, the newer.
         """
+        if abs(self.loss - other.loss) > 3 * math.hypot(self.loss_error, other.loss_error) + 1e-12 * abs(other.loss):
+            return self.loss < other.loss
+        if self.loss_error > 0:
+            return True
         margin = 4 * math.hypot(self.log_mean_error, other.log_mean_error) + 0.01
         if abs(self.log_mean - other.log_mean) > margin:
             return self.log_mean > other.log_mean
@@ -87,3 +94,7 @@ class Trainer(BaseEstimator, ABC):
     def finish(self, task: Task, state: Any, best: Any) -> Any:
         """The best approximator, with anything that is fitted only once."""
         return best
+
+    def shortfall(self, best: Report) -> str:
+        """What training with no budget has failed to reach, if anything."""
+        return ""

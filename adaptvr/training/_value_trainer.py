@@ -21,6 +21,8 @@ from adaptvr.sampling._dead_ends import stopping_at_dead_ends
 from adaptvr.sampling._graph import list_states
 from adaptvr.sampling._measures import require_non_negative_costs
 from adaptvr.training._exploration import Sketch, explore, some_of
+from adaptvr.training._optimiser import Optimiser
+from adaptvr.training._regression_sum import fitted_by
 from adaptvr.training._returns import Returns, Traces
 from adaptvr.training._simulator import Batch, Simulator
 from adaptvr.training._trainer import DIVERGED, Quality, Report, Task, Trainer
@@ -201,7 +203,7 @@ def fitted_to(task: Task, sketch: Sketch, effort: int = 15) -> Approximator:
     return started._fitted(states, outputs, scale_weights(task, outputs, log), effort)
 
 
-def refitted(state: ValueState, returns: Returns) -> Approximator:
+def refitted(state: ValueState, returns: Returns, optimiser: Optimiser | None = None) -> Approximator:
     """Regress on the returns. Remembered states hold their present values lightly, so the fit stays put there."""
     task, approximator = state.simulator.task, state.approximator
     states, targets, weights = returns.states, returns.targets, returns.weights
@@ -211,7 +213,10 @@ def refitted(state: ValueState, returns: Returns) -> Approximator:
         old = np.unique(some_of(state.remembered, FIT_STATES // 4, task.rng), axis=0)
         states, targets = np.concatenate([states, old]), np.concatenate([targets, approximator._outputs(old)])
         weights = np.concatenate([weights, np.full(len(old), 0.01 * weights.min())])
-    return approximator._fitted(states, targets, weights * scale_weights(task, targets, approximator.log_), effort=10)
+    weights = weights * scale_weights(task, targets, approximator.log_)
+    if optimiser is not None:
+        return fitted_by(optimiser, task, approximator, states, targets, weights)
+    return approximator._fitted(states, targets, weights, effort=10)
 
 
 def scale_weights(task: Task, targets: Array, log: bool) -> Array:

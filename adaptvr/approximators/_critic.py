@@ -1,0 +1,86 @@
+"""A value function of time and an observation, and perhaps of an action."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+
+from adaptvr._typing import Array
+from adaptvr.approximators._kernel_ridge import KernelRidge
+from adaptvr.approximators._learned import Learned
+from adaptvr.approximators._linear_basis import LinearBasis
+from adaptvr.approximators._neural_net import NeuralNet
+from adaptvr.approximators._parametric import Parametric
+
+KINDS = {kind.__name__: kind for kind in (LinearBasis, KernelRidge, NeuralNet)}
+
+
+class Critic(Learned):
+    """The control that `policy_gradient` learns: V(t, s), or Q(t, s, a) for "lax" and "trajectory".
+
+    You do not build one. It is the result's `approximator`, and can be saved and passed back as `control`. It has one
+    approximator for each stretch of time. Call it with the steps' numbers ``(n,)`` and inputs ``(n, d)``: the flattened
+    observation, then for Q the action, which is one-hot if it is a choice.
+
+    Examples
+    --------
+    >>> task, policy = av.models.LinearQuadratic([[0.9]], [[1.0]], 5), av.models.gaussian_policy([[-0.3]], 0.5)
+    >>> av.policy_gradient(task, policy, method="trajectory", episodes=50, rng=0).approximator.save("q.safetensors")
+    >>> av.policy_gradient(task, policy, method="trajectory", episodes=50, control=av.load("q.safetensors")).n
+    50
+    """
+
+    _starts: Array  # the first step of each stretch
+    _parts: tuple[Parametric, ...]
+    _actions: int  # how many of the inputs are the action's
+    _is_timed: bool  # false if it stands for an endless task
+
+    def __call__(self, times: Any, inputs: Any) -> Array:
+        inputs = np.asarray(inputs, dtype=float)
+        self._require_state_size(inputs.shape[1])
+        times, values = np.broadcast_to(times, len(inputs)), np.empty(len(inputs))
+        owners = np.searchsorted(self._starts, times, side="right") - 1
+        order = np.argsort(owners, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+            values[rows] = part_values(self._parts[owners[rows[0]]], times[rows] * self._is_timed, inputs[rows])
+        return values
+
+    def _arrays(self) -> dict[str, Array]:
+        first = self._parts[0]
+        settings = json.dumps([type(first).__name__, first.get_params(deep=False)], default=_refuse_code)
+        arrays = {
+            "starts": self._starts,
+            "layout": np.array([self._actions, self._is_timed], dtype=np.int64),
+            "settings": np.frombuffer(settings.encode(), dtype=np.uint8),
+        }
+        return arrays | {
+            f"{i}/{name}": array for i, part in enumerate(self._parts) for name, array in part._arrays().items()
+        }
+
+    def _restore(self, arrays: dict[str, Array]) -> None:
+        self._starts, self._actions, self._is_timed = (
+            arrays["starts"],
+            int(arrays["layout"][0]),
+            bool(arrays["layout"][1]),
+        )
+        kind, settings = json.loads(arrays["settings"].tobytes())
+        blank = KINDS[kind](**settings)._with(log_=False, n_features_in_=self.n_features_in_ + 1)
+        self._parts = tuple(blank._with() for _ in self._starts)
+        for number, part in enumerate(self._parts):
+            part._restore(
+                {name.split("/", 1)[1]: array for name, array in arrays.items() if name.startswith(f"{number}/")}
+            )
+
+
+def part_values(part: Parametric, times: Array, inputs: Array) -> Array:
+    """Past the last step that it saw, a part keeps that step's values."""
+    box = part._box  # type: ignore[attr-defined]
+    return part._outputs(np.column_stack([np.clip(times, box.lows[0], box.lows[0] + box.spans[0]), inputs]))
+
+
+def _refuse_code(setting: Any) -> Any:
+    if isinstance(setting, np.ndarray | np.generic):
+        return setting.tolist()
+    raise TypeError("A critic that holds a function or module of your own cannot be saved.")

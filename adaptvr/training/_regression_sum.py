@@ -1,0 +1,59 @@
+"""An approximator's least squares as a finite sum, so that SVRG or SGD can fit it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from adaptvr._budget import Budget
+from adaptvr._typing import Array
+from adaptvr.approximators._parametric import Parametric
+from adaptvr.problems._objective import Observation, Sum
+from adaptvr.training._loop import Training
+from adaptvr.training._optimiser import Optimiser
+from adaptvr.training._trainer import Task
+
+EPOCHS = 6  # for each regression, which starts from the last one's fit
+
+
+class RegressionSum(Sum):
+    """Its parameters are changes to the approximator's, in units that even out the curvature."""
+
+    _batch_size = 128
+
+    def __init__(self, approximator: Parametric, states: Array, outputs: Array, weights: Array) -> None:
+        self._approximator, self._weights = approximator, weights / weights.sum()
+        self._inputs, self._targets = approximator._inputs(states), outputs - approximator._offsets(states)
+        curvatures = np.square(approximator._gradients(states[:: len(states) // 300 + 1])).mean(axis=0)
+        self._units = 1 / np.sqrt(curvatures + 0.1 * np.median(curvatures) + 1e-12 * curvatures.max())
+
+    def _start(self) -> Array:
+        return np.zeros(len(self._units))
+
+    def _own(self, parameters: Array) -> Array:
+        return self._approximator.parameters_ + self._units * parameters
+
+    def _over(self, parameters: Array, rows: Array | slice, factors: Array) -> Observation:
+        own, inputs = self._own(parameters), self._inputs[rows]
+        errors = self._approximator._forward(own, inputs) - self._targets[rows]
+        parts = [
+            (left.T * (factors * errors) @ right).ravel()
+            for left, right in self._approximator._gradient_factors(own, inputs)
+        ]
+        return Observation(float(factors @ errors**2) / 2, self._units * np.concatenate(parts))
+
+
+def fitted_by(
+    optimiser: Optimiser, task: Task, approximator: Parametric, states: Array, outputs: Array, weights: Array
+) -> Any:
+    problem = RegressionSum(approximator, states, outputs, weights)
+    # Rows that are visited again are not evaluations of the model.
+    training = Training(
+        Task(problem, None, task.purpose, task.rng, Budget(task.budget.deadline)), optimiser, EPOCHS, patient=False
+    )
+    training.run(progress=False)
+    solution: Any = training.result()
+    return approximator._with(
+        parameters_=problem._own(solution.parameters_) * (np.nan if training.ended == "failed" else 1)
+    )
