@@ -32,7 +32,7 @@ class Critic(Learned):
     50
     """
 
-    _starts: Array  # the first step of each stretch
+    _spans: Array  # the first and last step of each stretch
     _parts: tuple[Parametric, ...]
     _actions: int  # how many of the inputs are the action's
     _is_timed: bool  # false if it stands for an endless task
@@ -41,17 +41,19 @@ class Critic(Learned):
         inputs = np.asarray(inputs, dtype=float)
         self._require_state_size(inputs.shape[1])
         times, values = np.broadcast_to(times, len(inputs)), np.empty(len(inputs))
-        owners = np.searchsorted(self._starts, times, side="right") - 1
+        owners = np.searchsorted(self._spans[:, 0], times, side="right") - 1
         order = np.argsort(owners, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
-            values[rows] = part_values(self._parts[owners[rows[0]]], times[rows] * self._is_timed, inputs[rows])
+            values[rows] = part_values(
+                self._parts[owners[rows[0]]], self._spans[owners[rows[0]]], times[rows], inputs[rows]
+            )
         return values
 
     def _arrays(self) -> dict[str, Array]:
         first = self._parts[0]
         settings = json.dumps([type(first).__name__, first.get_params(deep=False)], default=_refuse_code)
         arrays = {
-            "starts": self._starts,
+            "spans": self._spans,
             "layout": np.array([self._actions, self._is_timed], dtype=np.int64),
             "settings": np.frombuffer(settings.encode(), dtype=np.uint8),
         }
@@ -60,24 +62,23 @@ class Critic(Learned):
         }
 
     def _restore(self, arrays: dict[str, Array]) -> None:
-        self._starts, self._actions, self._is_timed = (
-            arrays["starts"],
+        self._spans, self._actions, self._is_timed = (
+            arrays["spans"].reshape(-1, 2),
             int(arrays["layout"][0]),
             bool(arrays["layout"][1]),
         )
         kind, settings = json.loads(arrays["settings"].tobytes())
         blank = KINDS[kind](**settings)._with(log_=False, n_features_in_=self.n_features_in_ + 1)
-        self._parts = tuple(blank._with() for _ in self._starts)
+        self._parts = tuple(blank._with() for _ in self._spans)
         for number, part in enumerate(self._parts):
             part._restore(
                 {name.split("/", 1)[1]: array for name, array in arrays.items() if name.startswith(f"{number}/")}
             )
 
 
-def part_values(part: Parametric, times: Array, inputs: Array) -> Array:
-    """Past the last step that it saw, a part keeps that step's values."""
-    box = part._box  # type: ignore[attr-defined]
-    return part._outputs(np.column_stack([np.clip(times, box.lows[0], box.lows[0] + box.spans[0]), inputs]))
+def part_values(part: Parametric, span: Array, times: Array, inputs: Array) -> Array:
+    """Beyond the `span` of steps that it saw, a part keeps the values at its ends."""
+    return part._outputs(np.column_stack([np.clip(times, *span), inputs]))
 
 
 def _refuse_code(setting: Any) -> Any:

@@ -17,6 +17,7 @@ from adaptvr.estimators._moments import Moments
 
 FALSE_ALARM = 1e-6
 FEWEST_SAMPLES = 8
+TAMING = 0.65  # a power of the norms; without it, a product of three normal variables passes for a heavy tail
 REMEDY = "Take more samples, or use a method with less variance."
 
 
@@ -113,7 +114,7 @@ class VectorSource:
         samples = self.sample(count, rng)
         tables = {"rows": samples.rows, "biases": samples.biases, "zeros": samples.zeros}
         columns = {name: Columns.of(table) for name, table in tables.items() if table is not None}
-        norms = Moments.of(np.linalg.norm(samples.rows, axis=1), np.zeros(count))
+        norms = Moments.of(np.linalg.norm(samples.rows, axis=1) ** TAMING, np.zeros(count))
         return VectorTally(columns, norms, samples.evaluations, samples.warnings)
 
     def estimate(self, tally: VectorTally) -> Estimate:
@@ -133,10 +134,12 @@ class VectorSource:
                 f"Every sample was 0, so the gradient is 0 or comes from outcomes that were not drawn. {REMEDY}"
             )
         elif tally.n >= 200:  # in fewer, any product of a return and a score looks heavy
-            warnings += tail_warnings(tally.norms, REMEDY)
-        figures = (figure.reshape(self.shape)[()] for figure in (rows.means, errors, rows.variances))
+            warnings += [f"The samples have a heavy tail, or a few of them carry the result. {REMEDY}"] * bool(
+                tail_warnings(tally.norms)
+            )
+        mean, error, variance = (figure.reshape(self.shape)[()] for figure in (rows.means, errors, rows.variances))
         return Estimate(
-            _Figures(*figures, log_unit=self.log_unit), n=tally.n, method=self.method, warnings=tuple(warnings)
+            _Figures(mean, error, variance, self.log_unit), n=tally.n, method=self.method, warnings=tuple(warnings)
         )
 
     def checked_estimate(self, tally: VectorTally, rng: np.random.Generator, budget: Budget) -> Estimate:

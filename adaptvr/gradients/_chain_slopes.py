@@ -71,7 +71,9 @@ class PathSlopes:
 
     def __init__(self, walk: BatchWalk, nudged: Nudged, count: int, uses_values: bool, log_unit: float) -> None:
         self.walk, self.nudged, self.uses_values, self.log_unit = walk, nudged, uses_values, log_unit
-        self.totals, self.scores, self.martingales = np.zeros((3, count, len(nudged.pairs)))
+        self.totals, self.scores = np.zeros((2, count, len(nudged.pairs)))
+        # On plain paths these have mean 0: the discounted scores, and the gap to the plain likelihood ratio.
+        self.zeros = np.zeros((count, len(nudged.pairs), 2))
 
     def add(self, step: Watched) -> None:
         paths, move = step.paths, step.move
@@ -81,13 +83,16 @@ class PathSlopes:
             rates, slopes = chain._total_rates(step.states)[:, None], self.nudged.of_rates(step.states)
             waits = step.states[:, -1:] - move.states[:, -1:]
             scores = move.jumped[:, None] * (scores + slopes / np.where(rates > 0, rates, np.inf)) - slopes * waits
-        if self.uses_values:
-            self.totals[paths] += self._from_values(step, logs, costs)
-        else:
-            sizes = np.exp(np.minimum(step.log_weights + move.step.log_units - self.log_unit, 700))
-            own = costs[step.taken] * move.jumped[:, None] + move.step.gains[:, None] * (self.scores[paths] + scores)
-            self.totals[paths] += sizes[:, None] * own
-            self.martingales[paths] += np.exp(np.minimum(step.log_weights, 0))[:, None] * scores
+        # The plain likelihood ratio: each cost times the score so far.
+        paid = move.step.gains if self.walk.measure.scores_directly else step.branches.costs[step.taken] * move.jumped
+        sizes = step.log_weights - self.log_unit + (move.step.log_units if self.walk.measure.scores_directly else 0)
+        direct = costs[step.taken] * move.jumped[:, None] + paid[:, None] * (self.scores[paths] + scores)
+        direct *= np.exp(np.minimum(sizes, 700))[:, None]
+        own = self._from_values(step, logs, costs) if self.uses_values else direct
+        self.totals[paths] += own
+        self.zeros[paths] += np.stack(
+            [np.exp(np.minimum(step.log_weights, 0))[:, None] * scores, own - direct], axis=-1
+        )
         self.scores[paths] += scores
 
     def _from_values(self, step: Watched, logs: Array, costs: Array) -> Array:

@@ -16,7 +16,7 @@ from adaptvr.approximators._critic import Critic, part_values
 from adaptvr.approximators._linear_basis import LinearBasis
 from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._parametric import Parametric
-from adaptvr.gradients._steps import Steps, Values, next_step, sums_ahead
+from adaptvr.gradients._steps import Steps, next_step, sums_ahead
 from adaptvr.training._loop import Training
 from adaptvr.training._trainer import Quality, Report, Task, Trainer
 
@@ -86,8 +86,8 @@ def _starts(data: CriticData, blank: Parametric) -> Array:
         return np.zeros(1, dtype=np.int64)
     counts, size = data.fitted.episodes.is_live.sum(axis=0), data.fitted.states.shape[2] + data.fitted.action_size
     is_small = isinstance(blank, LinearBasis) and blank.degree is not None
-    wanted = max(ROWS_PER_TERM * (_terms(size, blank.degree) if is_small else 200), 20, counts.sum() / MOST_PARTS)  # type: ignore[attr-defined]
-    starts, total = [], 0
+    wanted = max(ROWS_PER_TERM * (_terms(size, blank.degree) if is_small else 200), 20, counts.sum() / MOST_PARTS)
+    starts, total = list[int](), 0
     for time in reversed(range(len(counts))):
         if (total := total + counts[time]) >= wanted:
             starts, total = [time, *starts], 0
@@ -102,7 +102,9 @@ def _fitted(data: CriticData, blank: Parametric, rng: np.random.Generator) -> Cr
         np.zeros(len(rewards)),
         list[Parametric](),
     )  # what the later stretches add to the last step's target
-    for first, end in reversed(list(zip(starts, [*starts[1:], rewards.shape[1]], strict=True))):
+    ends = np.append(starts[1:], rewards.shape[1])
+    spans = np.column_stack([starts, ends - 1]) * (not data.bootstrap)
+    for first, end in zip(starts[::-1], ends[::-1], strict=True):
         live, own = is_live[:, first:end], rewards[:, first:end]
         episodes, offsets = np.nonzero(live)
         at, rows = (episodes, offsets + first), rng.permutation(len(episodes))[:MOST_ROWS]
@@ -119,18 +121,14 @@ def _fitted(data: CriticData, blank: Parametric, rng: np.random.Generator) -> Cr
             part = (part or blank._started(inputs, targets, False, rng))._fitted(
                 inputs, targets, np.ones(len(rows)), ITERATIONS
             )
-            values: Values = (
-                partial(part_values, part)
-                if not data.bootstrap
-                else lambda t, x, part=part: part_values(part, 0 * t, x)
-            )  # type: ignore[misc]
+            values = partial(part_values, part, spans[len(starts) - 1 - len(parts)])
             taken[live], means[live], _ = steps.judged(values, at)
             own = steps.bootstrapped_rewards(values, discount) if data.bootstrap else own
         carried = means[:, 0] + TRACE * (_targets(own, taken, means, carried, discount, TRACE)[:, 0] - taken[:, 0])
         assert part is not None
         parts.insert(0, part)
     return Critic()._with(
-        n_features_in_=parts[0].n_features_in_ - 1, _starts=starts, _parts=tuple(parts), _actions=steps.action_size,
+        n_features_in_=parts[0].n_features_in_ - 1, _spans=spans, _parts=tuple(parts), _actions=steps.action_size,
         _is_timed=not data.bootstrap,
     )  # fmt: skip
 

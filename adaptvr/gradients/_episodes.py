@@ -173,7 +173,7 @@ class _GymRunner(Runner):
             if self.is_vector
             else [self.envs[i].reset(seed=s)[0] for i, s in enumerate(seeds)]
         )
-        observations, actions, rewards = [np.array(first, dtype=np.float32)], [], []
+        observations, actions, rewards = [np.array(first, dtype=np.float32)], list[Tensor](), []
         lengths, is_truncated = np.zeros(count, dtype=int), np.zeros(count, dtype=bool)
         while not lengths.all() and np.isfinite(observations[-1]).all():
             if len(actions) == LONGEST:
@@ -203,7 +203,7 @@ class _GymRunner(Runner):
         if self.is_vector:
             ahead, rewards, ends, cuts, notes = self.envs[0].step(actions)
             ahead = np.array(ahead, dtype=np.float32)
-            for number in np.flatnonzero(notes.get("_final_obs", [])):  # it has reset already
+            for number in np.flatnonzero(notes.get("_final_obs", [])).tolist():  # it has reset already
                 ahead[number] = notes["final_obs"][number]
             return ahead, np.array(rewards, dtype=float), np.asarray(ends, dtype=bool), np.asarray(cuts, dtype=bool)
         ahead, outcomes = observations.copy(), np.zeros((len(actions), 3))

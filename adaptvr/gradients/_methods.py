@@ -24,6 +24,7 @@ from adaptvr.training._trainer import Task
 
 DIRECTIONS = 24  # among the parameters, along which a control's variance is measured
 MOST_TRAINING_STEPS = 8
+FULL_SUPPORT = (torch.distributions.Normal, torch.distributions.MultivariateNormal, torch.distributions.LogNormal)
 
 
 class Terms(NamedTuple):
@@ -46,7 +47,7 @@ class Method(ABC):
     def terms(self, parameters: Tensor, count: int, is_checked: bool) -> Terms:
         """With `is_checked`, also what an error bar needs."""
 
-    def prepare(self, parameters: Tensor, pilot_size: int, planned: float) -> None:
+    def prepare(self, parameters: Tensor, pilot_size: int, planned: float) -> None:  # noqa: B027
         """Check the problem, and learn what the method needs, on draws that no estimate uses."""
 
     @property
@@ -75,14 +76,10 @@ class Pathwise(Method):
         values = self.model(draws)
         if draws.requires_grad:
             require_differentiable(values)
-        can_compare = is_checked and type(core_of(law)) in FULL_SUPPORT
-        if not can_compare:
+        if not (is_checked and type(core_of(law)) in FULL_SUPPORT):
             return Terms(values, values * 0)
         log_probs = law.log_prob(draws.detach()).reshape(count, -1).sum(dim=1)
         return Terms(values, values * 0, values - _centred(values.detach()) * log_probs)
-
-
-FULL_SUPPORT = (torch.distributions.Normal, torch.distributions.MultivariateNormal, torch.distributions.LogNormal)
 
 
 class Score(Method):

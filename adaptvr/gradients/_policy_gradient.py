@@ -84,9 +84,9 @@ def policy_gradient(
     --------
     >>> task, policy = av.models.LinearQuadratic([[0.9]], [[1.0]], 10), av.models.gaussian_policy([[-0.3]], 0.5)
     >>> av.policy_gradient(task, policy, method="trajectory", episodes=5000, rng=0).mean.round(0)
-    array([ -9., -12.])
+    array([ -6., -12.])
     >>> task.exact_gradient(policy).round(0)
-    array([ -9., -12.])
+    array([ -6., -12.])
     """
     options = PolicyOptions(method, discount, control, gae_lambda, bootstrap)
     if episodes is None and rtol is None and atol is None and max_seconds is None:
@@ -135,7 +135,8 @@ class PolicySearch(Objective):
     """To maximise by `SGD`: a policy's expected return.
 
     Each step of training is one update. The history's "return" is the mean discounted return of its episodes, which is
-    the learning curve. A critic is fitted to the three batches before the one that it corrects.
+    the learning curve, and "episode_length" their mean length. A critic is fitted to the three batches before the one
+    that it corrects.
 
     Parameters
     ----------
@@ -200,7 +201,11 @@ class PolicySearch(Objective):
                 slopes = own.samples(episodes, is_checked=False).rows.mean(axis=0)[is_trained]
             returns = episodes.rewards @ options.discount ** np.arange(episodes.rewards.shape[1])
             error = returns.std() / math.sqrt(max(size - 1, 1)) + 1e-300 if size > 1 else math.inf
-            return Observation(-float(returns.mean()), -slopes, error, sum(int(part.lengths.sum()) for part in fresh))
+            steps, figures = (
+                sum(int(part.lengths.sum()) for part in fresh),
+                (("episode_length", float(episodes.lengths.mean())),),
+            )
+            return Observation(-float(returns.mean()), -slopes, error, steps, figures)
 
         return observe
 

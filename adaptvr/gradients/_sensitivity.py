@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -63,8 +62,8 @@ def sensitivity(
         At most 200.
     method : {"importance_sampling", "control_variate", "likelihood_ratio"}, optional
         The first also draws paths by v, which suits rare events. The second draws plain paths, and takes costs of
-        either sign. The third uses no v: each step's score is weighted by its centred cost-to-go. Before a deadline,
-        v is used only to draw paths, so the second is not available.
+        either sign; it is blended with the third. That uses no v: each step's score is weighted by its centred
+        cost-to-go. Before a deadline, v is used only to draw paths, so the second is refused.
     approximator : Approximator, callable or array_like, optional
         v, as for `importance_sampling`. By default it is learned first.
     n, rtol, atol, max_seconds, rng
@@ -127,7 +126,7 @@ class _Walker:
     nudged: Nudged
     uses_values: bool
     log_unit: float = 0.0
-    centres: Array | float = 0.0
+    centres: Array | float = 0.0  # the best multiples of the terms with mean 0, from a pilot
 
     @classmethod
     def of(cls, chain: Chain, nudged: Nudged, method: str, approximator: Any, rng: np.random.Generator) -> _Walker:
@@ -142,21 +141,20 @@ class _Walker:
             pilot = walker.walk.run(32, rng, Budget(), walker.walk.default_max_length)
             logs = pilot.log_units[pilot.scores != 0] + np.log(np.abs(pilot.scores[pilot.scores != 0]))
             return replace(walker, log_unit=float(logs.max()) if len(logs) and logs.max() < -200 else 0.0)
-        if method == "likelihood_ratio":  # the best multiple of the scores, whose mean is 0
-            slopes = walker._walked(PILOT_PATHS, rng)[0]
-            squares = np.square(slopes.martingales).sum(axis=0)
-            return replace(
-                walker,
-                centres=(slopes.totals * slopes.martingales).sum(axis=0) / np.where(squares > 0, squares, math.inf),
-            )
-        return walker
+        slopes = walker._walked(PILOT_PATHS, rng)[0]
+        zeros, totals = slopes.zeros.swapaxes(0, 1), (slopes.totals - slopes.totals.mean(axis=0)).T
+        return replace(
+            walker, centres=(np.linalg.pinv(zeros - zeros.mean(axis=1, keepdims=True)) @ totals[..., None])[..., 0]
+        )
 
     def sample(self, count: int, rng: np.random.Generator) -> Samples:
         slopes, steps, is_cut_off = self._walked(count, rng)
         warning = (
             f"Some paths were still going after {self.walk.default_max_length:,} steps. Check that the chain stops."
         )
-        return Samples(slopes.totals - self.centres * slopes.martingales, steps, warnings=(warning,) * is_cut_off)
+        return Samples(
+            slopes.totals - (self.centres * slopes.zeros).sum(axis=2), steps, warnings=(warning,) * is_cut_off
+        )
 
     def _walked(self, count: int, rng: np.random.Generator) -> tuple[PathSlopes, int, bool]:
         slopes, budget = PathSlopes(self.walk, self.nudged, count, self.uses_values, self.log_unit), Budget()

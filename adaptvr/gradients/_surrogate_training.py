@@ -137,7 +137,7 @@ def require_surrogate(control: Any) -> None:
 
 
 def values_and_slopes(control: Parametric, points: Array) -> tuple[Array, Array]:
-    steps = NUDGE * control._box.spans / 5  # type: ignore[attr-defined]
+    steps = NUDGE * control._box.spans / 5
     shifts = np.vstack([np.diag(steps), -np.diag(steps)])
     around = np.concatenate(
         [

@@ -56,6 +56,7 @@ class LinearLoss(Sum):
                 f"`y` must have one entry for each of the {self._rows.shape[0]:,} rows, not {labels.shape}."
             )
         self._weights = row_weights(sample_weight, len(labels))
+        self._classes: tuple[Any, ...] | None
         self._classes, self._targets = (
             _signs(labels.ravel()) if loss == "logistic" else (None, finite_array("y", labels.ravel()).astype(float))
         )

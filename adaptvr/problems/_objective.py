@@ -17,6 +17,7 @@ class Observation(NamedTuple):
     gradient: Array
     loss_error: float = 0.0  # a standard error
     evaluations: int = 0
+    figures: tuple[tuple[str, float], ...] = ()  # for the history
 
 
 Oracle = Callable[[Array], Observation]

@@ -42,6 +42,7 @@ class JumpWalk(BatchWalk):
         detours: Detours | None = None,
         record: bool = False,
         starts: Array | None = None,
+        watch: None = None,  # type: ignore[override]  # its steps are compiled
     ) -> Paths:
         from adaptvr.sampling._walk_kernels import advance, possible_jumps
 

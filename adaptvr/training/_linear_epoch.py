@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -40,7 +41,9 @@ def linear_epoch(
     task.budget.charge(count)
     rows, width = drawn_evenly(sizes, count, task.rng), matrix.shape[1]
     pull = gradient[:width] - problem.l2 * start[:width]  # the rows' share of the gradient
-    stored = (matrix.data, matrix.indices, matrix.indptr) if sparse.issparse(matrix) else (matrix.ravel(), NONE, NONE)
+    stored: Any = (
+        (matrix.data, matrix.indices, matrix.indptr) if sparse.issparse(matrix) else (matrix.ravel(), NONE, NONE)
+    )
     # What a row needs lies side by side, as each visit to memory is to a random place.
     facts = np.column_stack([problem._targets, slopes, step * curvature * weights / sizes, matrix @ pull])
     bias = (start[-1], gradient[-1], 1.0) if problem.intercept else (0.0, 0.0, 0.0)

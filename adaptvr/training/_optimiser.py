@@ -49,9 +49,12 @@ class Optimiser(Trainer):
         """With the new count of steps above the first loss."""
         norm, size = float(np.linalg.norm(seen.gradient)), abs(first.loss) + first.loss_error
         steps_above = (steps_above + 1) * (seen.loss > first.loss + 0.2 * size + 4 * first.loss_error)
-        has_diverged = not (seen.loss <= EXPLODED * size + 1e-12 and norm < math.inf) or steps_above == MOST_STEPS_ABOVE
+        has_diverged = (
+            not bool(seen.loss <= EXPLODED * size + 1e-12 and norm < math.inf) or steps_above == MOST_STEPS_ABOVE
+        )
         figures |= {"return": -seen.loss} if task.problem._is_maximised else {"loss": seen.loss}
         quality, solution = Quality(norm, loss=seen.loss, loss_error=seen.loss_error), self._solution(task, parameters)
-        if has_diverged:  # this is kept only if there is nothing else
-            return Report(self.fallback(task), quality, figures, warning=DIVERGED), steps_above
+        if has_diverged or steps_above:  # the start is better, and is kept if nothing else is
+            quality = Quality(float(np.linalg.norm(first.gradient)), loss=first.loss, loss_error=first.loss_error)
+            return Report(self.fallback(task), quality, figures, warning=DIVERGED * has_diverged), steps_above
         return Report(solution, quality, figures), steps_above

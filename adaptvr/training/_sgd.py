@@ -90,7 +90,7 @@ class SGD(Optimiser):
     def step(self, task: Task, state: DescentState) -> tuple[DescentState, Report]:
         problem, is_sum = task.problem, isinstance(task.problem, Sum)
         schedule = self.schedule or ("constant" if problem._is_maximised else "polynomial")
-        size, before, seen = step_size_at(state.steps, state.step_size, schedule), state, []
+        size, before, seen = step_size_at(state.steps, state.step_size, schedule), state, list[Observation]()
         with np.errstate(all="ignore"):  # a blow-up is reported below
             for _ in range(self._updates(task)):
                 task.budget.charge(seen[-1].evaluations if seen else 0)
@@ -106,10 +106,12 @@ class SGD(Optimiser):
             shown = before if len(seen) == 1 and not is_sum else state
             is_averaged = not problem._is_maximised if self.averaging is None else self.averaging
             parameters = shown.average if is_averaged else shown.parameters
-            losses, gradients, errors, _ = (np.mean(column, axis=0) for column in zip(*seen, strict=True))
+            losses, gradients, errors = (np.mean([own[i] for own in seen], axis=0) for i in range(3))
             whole = Observation(float(losses), gradients, float(errors) / math.sqrt(len(seen)))
             whole, first = problem._exact(parameters) if is_sum and losses < math.inf else whole, state.first or seen[0]
-            report, above = self._report(task, parameters, whole, first, state.steps_above, step_size=size)
+            report, above = self._report(
+                task, parameters, whole, first, state.steps_above, step_size=size, **dict(seen[-1].figures)
+            )
         return replace(state, first=first, steps=state.steps + 1, steps_above=above), report
 
     def _updates(self, task: Task) -> int:
