@@ -103,7 +103,7 @@ def test_a_missed_tolerance_is_said_and_a_budget_is_kept():
 def test_inside_least_squares(approximator, optimiser):
     queue = av.models.birth_death(0.4, 15)
     value = av.train(queue, approximator, av.LeastSquares(optimiser), max_steps=5, rng=0)
-    assert min(record["error"] for record in value.history[1:]) < value.history[0]["error"] * 0.8
+    assert min(record["error"] for record in value.history[1:]) < value.history[0]["error"] / 4
     assert_agrees(av.importance_sampling(queue, value, n=2000, rng=1), ruin(0.4, 15))
 
 

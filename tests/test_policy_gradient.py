@@ -125,7 +125,7 @@ def test_gae_is_marked_as_biased_and_is():
 
 
 class Gamble(gym.Env):
-    """Each step pays 1, and action 1 ends the episode. With the chance p of going on, the return is Σ (discount · p)ᵗ."""
+    """Each step pays 1, and action 1 ends it. With the chance p of going on, the return is Σ (discount · p)ᵗ."""
 
     observation_space, action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(2)
 

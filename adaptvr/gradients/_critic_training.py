@@ -95,7 +95,7 @@ def _starts(data: CriticData, blank: Parametric) -> Array:
 
 
 def _fitted(data: CriticData, blank: Parametric, rng: np.random.Generator) -> Critic:
-    """A step's target is ``r + discount · (V + λ (target − Q))`` of the next. With an exact Q its noise is the task's alone."""
+    """A step's target is ``r + discount · (V + λ (target − Q))`` of the next, so only the task adds noise."""
     steps, starts, discount = data.fitted, _starts(data, blank), data.discount
     is_live, rewards = steps.episodes.is_live, steps.episodes.rewards
     carried, parts = (

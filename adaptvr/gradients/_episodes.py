@@ -49,7 +49,8 @@ class Episodes:
             if not np.isfinite(array).all():
                 step = np.argwhere(~np.isfinite(array))[:, 1].min()
                 raise ValueError(
-                    f"The environment gave a NaN or infinite {name} on step {step} of an episode. Mend it, or end such episodes."
+                    f"The environment gave a NaN or infinite {name} on step {step} of an episode. Mend it, "
+                    "or end such episodes."
                 )
         return cls(observations, actions[rows, taken], rewards, lengths, is_truncated)
 
@@ -82,7 +83,8 @@ def runner_for(env: Any) -> Runner:
         return _TaskRunner(env)
     if not all(hasattr(env, name) for name in ("reset", "step", "action_space")):
         raise TypeError(
-            f'`env` must be an av.ControlTask, or an environment such as gymnasium.make("CartPole-v1"), but got {env!r:.80}.'
+            '`env` must be an av.ControlTask, or an environment such as gymnasium.make("CartPole-v1"), '
+            f"but got {env!r:.80}."
         )
     return _GymRunner(env)
 
@@ -112,7 +114,8 @@ class _TaskRunner(Runner):
             return episodes
         if np.ptp(ends) or not stacked[2].requires_grad:
             raise ValueError(
-                '"pathwise" needs rewards that torch can differentiate, and episodes of one length, as an end is a jump. '
+                '"pathwise" needs rewards that torch can differentiate, and episodes of one length, '
+                "as an end is a jump. "
                 'Use "trajectory" or "baseline".'
             )
         total = (stacked[2].double() @ discount ** torch.arange(len(actions), dtype=torch.float64)).sum()

@@ -161,7 +161,7 @@ def _trial(
 
 
 def _squared_bias(gaps: Array) -> Measured:
-    """The mean product of two different seeds' errors, with a jackknife interval that also covers the case of no bias."""
+    """The mean product of two different seeds' errors, with a jackknife interval that holds with no bias too."""
     count, products = len(gaps), gaps @ gaps.T
     np.fill_diagonal(products, 0)
     without = (products.sum() - 2 * products.sum(axis=1)) / ((count - 1) * (count - 2))

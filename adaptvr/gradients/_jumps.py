@@ -20,7 +20,7 @@ def require_differentiable(values: Tensor) -> None:
 
 
 def require_no_jump(model: Model, draws: Tensor) -> None:
-    """Halve the lines between draws, keeping the half where the slopes explain the change worst. A jump stays as large."""
+    """Halve the lines between draws, keeping the half that the slopes explain worst. A jump does not shrink."""
 
     def observed(points: Tensor) -> Tensor:
         points = points.detach().requires_grad_()

@@ -1,4 +1,4 @@
-"""Draws from a user's torch distribution, and what the estimators need to know of them. Importing this imports torch."""
+"""Draws from a user's torch distribution, with what the estimators need of them. Importing this imports torch."""
 
 from __future__ import annotations
 

@@ -57,7 +57,8 @@ class Method(ABC):
 
 class Pathwise(Method):
     if_not_zero = (
-        "The pathwise gradient disagrees with the score function's, so `function` may jump, or part of it may be detached "
+        "The pathwise gradient disagrees with the score function's, so `function` may jump, "
+        "or part of it may be detached "
         'from torch\'s graph. Use "lax" or "score".'
     )
 
@@ -65,8 +66,10 @@ class Pathwise(Method):
         law = self.model.law(parameters)
         if not law.has_rsample:
             raise ValueError(
-                f'"pathwise" needs a distribution with `rsample`, and {type(core_of(law)).__name__} has none. Use "score" '
-                'or "finite_difference"; "relax" for Bernoulli and categorical ones; or "measure_valued" for those and Poisson.'
+                f'"pathwise" needs a distribution with `rsample`, and {type(core_of(law)).__name__} has none. '
+                'Use "score" '
+                'or "finite_difference"; "relax" for Bernoulli and categorical ones; '
+                'or "measure_valued" for those and Poisson.'
             )
         require_no_jump(self.model, law.sample((pilot_size,)))
 
@@ -92,7 +95,8 @@ class Score(Method):
         law = self.model.law(parameters)
         if has_moving_bounds(law):
             raise ValueError(
-                f'The support of this {type(core_of(law)).__name__} moves with the parameters, so "{self.options.method}" '
+                f"The support of this {type(core_of(law)).__name__} moves with the parameters, "
+                f'so "{self.options.method}" '
                 'would be biased. Use "pathwise", "measure_valued" or "finite_difference".'
             )
         if self.options.baseline == "learned":
@@ -128,7 +132,7 @@ class Score(Method):
         return f"score function with a {kind} baseline"
 
     def _checked(self, law: Any, parameters: Tensor, drawn: Drawn, terms: Terms, is_checked: bool) -> Terms:
-        """Over a few outcomes the mean score is surely 0, so any that is not stands for outcomes that were not drawn."""
+        """Over a few outcomes the mean score is surely 0, so a gap stands for outcomes that were not drawn."""
         if not is_checked:
             return terms
         size = float(terms.values.detach().abs().max()) or 1.0
@@ -197,7 +201,7 @@ class MeasureValued(Method):
 
 
 class FiniteDifference(Method):
-    """The step falls with n so that bias and noise balance, even for a function that jumps (L'Ecuyer and Perron, 1994)."""
+    """The step falls with n so that bias and noise balance, even at a jump (L'Ecuyer and Perron, 1994)."""
 
     steps: Array
 
@@ -245,14 +249,16 @@ class FiniteDifference(Method):
     @property
     def name(self) -> str:
         common = " with common random numbers" * self.options.common_random_numbers
-        return f"{self.options.difference} differences{common}, step {np.median(self.steps):.2g}; the interval includes their bias"
+        step = f"step {np.median(self.steps):.2g}; the interval includes their bias"
+        return f"{self.options.difference} differences{common}, {step}"
 
     def _moved(self, parameters: Tensor, number: int, factor: float) -> Tensor:
         moved = parameters.detach().clone(memory_format=torch.contiguous_format)
         moved.view(-1)[number] += factor * self.steps[number]
         if factor and moved.view(-1)[number] == parameters.reshape(-1)[number]:
             raise ValueError(
-                f"A step of {self.steps[number]:.2g} is lost in rounding parameter {number}. Raise `step`, or use float64."
+                f"A step of {self.steps[number]:.2g} is lost in rounding parameter {number}. Raise `step`, "
+                "or use float64."
             )
         return moved
 

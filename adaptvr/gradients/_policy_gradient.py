@@ -103,8 +103,8 @@ def policy_gradient(
         request.budget.record(steps + int(pilot.lengths.sum()))
         chunk = max(min(NUMBERS_AT_ONCE // own.policy.size, STEPS_AT_ONCE // int(pilot.lengths.max()), 2000), 2)
         source = VectorSource(
-            lambda size, stream: own.samples(own.run(size, stream)), (own.policy.size,), method.replace("_", " "), chunk,
-            NOT_SMOOTH, rounding=1e-6, least_samples=100, first_chunk=min(chunk, 16),
+            lambda size, stream: own.samples(own.run(size, stream)), (own.policy.size,), method.replace("_", " "),
+            chunk, NOT_SMOOTH, rounding=1e-6, least_samples=100, first_chunk=min(chunk, 16),
         )  # fmt: skip
         result = replace(run(source, request.goal, request.rng, request.budget), approximator=own.critic)
     if options.bias:

@@ -18,7 +18,8 @@ from adaptvr.gradients._steps import Steps, next_step, sums_ahead
 
 FEWEST_HELD = 4
 NOT_SMOOTH = (
-    "The pathwise gradient disagrees with the score function's, so the task may jump, or part of it may be detached from "
+    "The pathwise gradient disagrees with the score function's, so the task may jump, "
+    "or part of it may be detached from "
     'torch\'s graph. Use "trajectory".'
 )
 
@@ -41,7 +42,7 @@ class PolicyMethod:
             return replace(self, critic=self.options.control), 0
         held = max(count // 4, FEWEST_HELD)
         parts = [self.run(size, rng) for size in (max(count - held, 2), held)]
-        return self.fitted_to(*parts, rng), sum(int(part.lengths.sum()) for part in parts)
+        return self.fitted_to(parts[0], parts[1], rng), sum(int(part.lengths.sum()) for part in parts)
 
     def fitted_to(self, fitted: Episodes, held: Episodes | None, rng: np.random.Generator) -> PolicyMethod:
         def variance(steps: Steps, critic: Critic) -> float:
@@ -49,7 +50,11 @@ class PolicyMethod:
 
         options = self.options
         data = CriticData(
-            self._steps(fitted), held and self._steps(held), options.discount, options.bootstrap, variance
+            self._steps(fitted),
+            None if held is None else self._steps(held),
+            options.discount,
+            options.bootstrap,
+            variance,
         )
         return replace(self, critic=trained_critic(data, options.control, rng))
 
@@ -103,6 +108,7 @@ class PolicyMethod:
         critic._require_fitted()
         if critic._actions != steps.action_size or (self.options.bootstrap and critic._is_timed):
             raise ValueError(
-                '`control` was trained for another kind of method or action. V serves "baseline" and "gae", Q serves "lax" '
+                '`control` was trained for another kind of method or action. V serves "baseline" and "gae", '
+                'Q serves "lax" '
                 'and "trajectory", and `bootstrap` needs one that was trained with it.'
             )

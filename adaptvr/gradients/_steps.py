@@ -46,8 +46,10 @@ class Steps:
             law = policy.law(episodes.observations[:, :-1].flatten(0, 1))
             if (found := shape_of(law, count * length)) is None:
                 raise ValueError(
-                    f"This method needs a Normal, MultivariateNormal or Categorical policy, or one Bernoulli action, but got "
-                    f'{type(core_of(law)).__name__}. Use "baseline", or squash a Gaussian action inside the environment.'
+                    "This method needs a Normal, MultivariateNormal or Categorical policy, "
+                    "or one Bernoulli action, but got "
+                    f'{type(core_of(law)).__name__}. Use "baseline", '
+                    "or squash a Gaussian action inside the environment."
                 )
         shape = Shape(
             *(None if part is None else numbers(part).reshape(count, length, *part.shape[1:]) for part in found)

@@ -132,7 +132,8 @@ def require_surrogate(control: Any) -> None:
         isinstance(control, Parametric) and not (control.log or getattr(control, "log_", False))
     ):
         raise TypeError(
-            f"`control` must be av.LinearBasis(), av.KernelRidge() or av.NeuralNet(), without `log`, but got {control!r:.80}."
+            "`control` must be av.LinearBasis(), av.KernelRidge() or av.NeuralNet(), without `log`, "
+            f"but got {control!r:.80}."
         )
 
 

@@ -46,4 +46,4 @@ class ControlTask(ABC):
     def step(
         self, time: int, states: torch.Tensor, actions: torch.Tensor
     ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor | bool]:
-        """The next states, the rewards ``(count,)``, and whether each episode has ended. Ended ones are then ignored."""
+        """The next states, the rewards ``(count,)``, and whether each episode has ended. Ended ones are ignored."""

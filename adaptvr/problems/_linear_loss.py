@@ -121,6 +121,7 @@ def _signs(labels: Array) -> tuple[tuple[Any, ...], Array]:
         raise ValueError("`y` mixes kinds of label, or has missing ones. Give every row one of two labels.") from None
     if len(classes) != 2:
         raise ValueError(
-            f'The logistic loss needs two labels, but `y` has {len(classes):,}: {classes[:5]!r:.80}. For numbers use loss="squared".'
+            f"The logistic loss needs two labels, but `y` has {len(classes):,}: {classes[:5]!r:.80}. "
+            'For numbers use loss="squared".'
         )
     return tuple(classes), np.where(labels == classes[1], 1.0, -1.0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -41,14 +40,15 @@ def linear_epoch(
     task.budget.charge(count)
     rows, width = drawn_evenly(sizes, count, task.rng), matrix.shape[1]
     pull = gradient[:width] - problem.l2 * start[:width]  # the rows' share of the gradient
-    stored: Any = (
-        (matrix.data, matrix.indices, matrix.indptr) if sparse.issparse(matrix) else (matrix.ravel(), NONE, NONE)
+    is_dense = not sparse.issparse(matrix)
+    entries, columns, offsets = (
+        (matrix.ravel(), NONE, NONE) if is_dense else (matrix.data, matrix.indices, matrix.indptr)
     )
     # What a row needs lies side by side, as each visit to memory is to a random place.
     facts = np.column_stack([problem._targets, slopes, step * curvature * weights / sizes, matrix @ pull])
     bias = (start[-1], gradient[-1], 1.0) if problem.intercept else (0.0, 0.0, 0.0)
     coefficients, intercept = _updates(
-        *stored, facts, rows, start[:width].copy(), pull, step, problem.l2, is_logistic, *bias
+        entries, columns, offsets, facts, rows, start[:width].copy(), pull, step, problem.l2, is_logistic, *bias
     )
     return np.append(coefficients, [intercept] * problem.intercept), step
 

@@ -8,31 +8,35 @@ import numpy as np
 
 from adaptvr._budget import Budget
 from adaptvr._typing import Array
-from adaptvr.approximators._parametric import Parametric
+from adaptvr.approximators._parametric import Linear, Parametric
 from adaptvr.problems._objective import Observation, Sum
 from adaptvr.training._loop import Training
 from adaptvr.training._optimiser import Optimiser
 from adaptvr.training._trainer import Task
 
 EPOCHS = 6  # for each regression, which starts from the last one's fit
+SAMPLED_STATES = 1000
+DAMPING = (1e-2, 1e-5)  # for a net, whose curvature changes as it moves, and for a linear approximator
 
 
 class RegressionSum(Sum):
-    """Its parameters are changes to the approximator's, in units that even out the curvature."""
+    """Its parameters are changes to the approximator's, in coordinates that even out the curvature at the start."""
 
     _batch_size = 128
 
     def __init__(self, approximator: Parametric, states: Array, outputs: Array, weights: Array) -> None:
         self._approximator, self._weights = approximator, weights / weights.sum()
         self._inputs, self._targets = approximator._inputs(states), outputs - approximator._offsets(states)
-        curvatures = np.square(approximator._gradients(states[:: len(states) // 300 + 1])).mean(axis=0)
-        self._units = 1 / np.sqrt(curvatures + 0.1 * np.median(curvatures) + 1e-12 * curvatures.max())
+        jacobian = approximator._gradients(states[:: len(states) // SAMPLED_STATES + 1])
+        curvature = jacobian.T @ jacobian / len(jacobian)
+        damping = DAMPING[isinstance(approximator, Linear)] * approximator._damping_scales(curvature.diagonal())
+        self._units = np.linalg.inv(np.linalg.cholesky(curvature + np.diag(damping))).T
 
     def _start(self) -> Array:
         return np.zeros(len(self._units))
 
     def _own(self, parameters: Array) -> Array:
-        return self._approximator.parameters_ + self._units * parameters
+        return self._approximator.parameters_ + self._units @ parameters
 
     def _over(self, parameters: Array, rows: Array | slice, factors: Array) -> Observation:
         own, inputs = self._own(parameters), self._inputs[rows]
@@ -41,7 +45,7 @@ class RegressionSum(Sum):
             (left.T * (factors * errors) @ right).ravel()
             for left, right in self._approximator._gradient_factors(own, inputs)
         ]
-        return Observation(float(factors @ errors**2) / 2, self._units * np.concatenate(parts))
+        return Observation(float(factors @ errors**2) / 2, np.concatenate(parts) @ self._units)
 
 
 def fitted_by(

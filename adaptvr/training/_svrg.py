@@ -100,7 +100,8 @@ class SVRG(Optimiser):
 
     def shortfall(self, best: Report) -> str:
         return (best.quality.error > self.tol) * (
-            f"SVRG stopped with a gradient of norm {best.quality.error:.2g}, above `tol`. Standardise the inputs, raise "
+            f"SVRG stopped with a gradient of norm {best.quality.error:.2g}, above `tol`. Standardise the inputs, "
+            "raise "
             "`l2` or `tol`, or allow more with `max_steps`."
         )
 
@@ -118,7 +119,7 @@ class SVRG(Optimiser):
         return problem._exact(parameters), np.empty(0)
 
     def _compiled_epoch(self, task: Task, state: SnapshotState) -> tuple[Array, float, bool]:
-        """Also whether the step was the largest that is safe. Noise limits an epoch's gain, so it is no larger than needed."""
+        """Also whether the step was the largest safe one. It is no larger than needed, as noise limits the gain."""
         is_largest = False
 
         def choose_step(curvature: float, updates: int) -> float:

@@ -61,8 +61,8 @@ def train(
     Parameters
     ----------
     problem : Chain, SteadyState, MeanHittingTime, RareEvent, Expectation, or an objective
-        An objective (`LinearLoss`, `FiniteSum`, `ExpectedLoss` or `PolicySearch`) is minimised by `SVRG` or `SGD`. It takes
-        no `approximator`, and gives a `Solution`.
+        An objective (`LinearLoss`, `FiniteSum`, `ExpectedLoss` or `PolicySearch`) is minimised by `SVRG` or `SGD`.
+        It takes no `approximator`, and gives a `Solution`.
     approximator : Approximator, JumpMultipliers, GaussianMixture or scikit-learn regressor, optional
         By default a `NeuralNet`, a `Table` for a `FiniteChain`, or a `GaussianMixture` for a static problem.
         It is not changed. If it is trained already, training goes on from there. For an `Expectation`'s control it
