@@ -106,7 +106,7 @@ class SGD(Optimiser):
             shown = before if len(seen) == 1 and not is_sum else state
             is_averaged = not problem._is_maximised if self.averaging is None else self.averaging
             parameters = shown.average if is_averaged else shown.parameters
-            losses, gradients, errors = (np.mean([own[i] for own in seen], axis=0) for i in range(3))
+            losses, gradients, errors = (np.mean(column, axis=0) for column in list(zip(*seen, strict=True))[:3])
             whole = Observation(float(losses), gradients, float(errors) / math.sqrt(len(seen)))
             whole, first = problem._exact(parameters) if is_sum and losses < math.inf else whole, state.first or seen[0]
             report, above = self._report(
