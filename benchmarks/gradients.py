@@ -6,6 +6,7 @@
 """
 
 import argparse
+import itertools
 import math
 import warnings
 from pathlib import Path
@@ -37,6 +38,7 @@ def estimators():
     }
     untrained = av.LinearBasis(degree=2).fit(np.random.default_rng(0).normal(size=(200, 10)), np.arange(200) % 3)
     methods = {name: {"method": name} for name in ("score", "lax", "pathwise", "measure_valued", "finite_difference")}
+    seeds = itertools.count()
     methods["lax, untrained"] = {"method": "lax", "control": untrained}
     print(
         "| Function | Method | Variance of score over this | Most standard errors off | Cover | Evaluations | Seconds |"
@@ -45,8 +47,8 @@ def estimators():
         truth, plain = torch.func.grad(mean)(means).numpy(), None
         for label, options in methods.items():
             results = [
-                av.gradient(function, lambda m: laws.Normal(m, scale), means, n=10_000, rng=seed, **options)
-                for seed in range(5)
+                av.gradient(function, lambda m: laws.Normal(m, scale), means, n=10_000, rng=next(seeds), **options)
+                for _ in range(10)
             ]
             variance = np.mean([result.variance.sum() for result in results])
             offs, plain = (

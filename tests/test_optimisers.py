@@ -125,3 +125,10 @@ def test_inside_least_squares(approximator, optimiser):
 def test_bad_input(call, match):
     with pytest.raises(ValueError, match=match):
         call()
+
+
+def test_settings_may_be_numpy_numbers():
+    X = np.random.default_rng(0).normal(size=(50, 2))
+    problem = av.LinearLoss(X, X[:, 0] > 0, l2=np.float64(0.1))
+    given, plain = (av.train(problem, trainer=av.SVRG(tol), rng=0).coef_ for tol in (np.float64(1e-6), 1e-6))
+    assert given.tolist() == plain.tolist()

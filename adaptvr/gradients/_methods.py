@@ -248,7 +248,7 @@ class FiniteDifference(Method):
 
     @property
     def name(self) -> str:
-        common = " with common random numbers" * self.options.common_random_numbers
+        common = " with common random numbers" * bool(self.options.common_random_numbers)
         step = f"step {np.median(self.steps):.2g}; the interval includes their bias"
         return f"{self.options.difference} differences{common}, {step}"
 

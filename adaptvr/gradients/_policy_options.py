@@ -44,6 +44,6 @@ class PolicyOptions:
         """Why the estimate is biased, if it is."""
         if self.bootstrap:
             return "It is biased by the learned value at the time limit, and the interval does not include that."
-        return (self.method == "gae" and self.gae_lambda < 1) * (
+        return bool(self.method == "gae" and self.gae_lambda < 1) * (
             'GAE is biased by its learned value, and the interval does not include that. "baseline" is not biased.'
         )

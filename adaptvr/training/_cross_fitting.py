@@ -136,5 +136,5 @@ class _Folded:
     def method(self) -> str:
         leading = collections.Counter(fit.history[-1]["leading"] for fit in self.fits).most_common(1)[0][0]
         modes = int(np.median([fit.history[-1]["modes"] for fit in self.fits]))
-        note = f"; {modes} separate modes are weighed by their draws" * (modes > 1)
+        note = f"; {modes} separate modes are weighed by their draws" * bool(modes > 1)
         return f"Stein controls cross-fitted on {len(self.fits)} folds, led by: {leading}{note}"

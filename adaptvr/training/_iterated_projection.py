@@ -115,7 +115,7 @@ class IteratedProjection(Trainer):
         may_grow = self.batch_size is None and left > state.left / 2 and state.size < LARGEST_GROWTH * state.first_size
         after = ProjectionState(state.basis, coefficients + change, state.size * (1 + may_grow), state.first_size, left)
         control = self._control(state.basis, coefficients, dimension)._with(_spreads=np.array([spread]))
-        warning = "The iteration diverged. Raise `batch_size`, or lower `degree`." * (left > 100 * spread > 0)
+        warning = "The iteration diverged. Raise `batch_size`, or lower `degree`." * bool(left > 100 * spread > 0)
         return after, Report(control, Quality(left / spread if spread else 0.0), {"batch_size": size}, warning=warning)
 
     def fallback(self, task: Task) -> SteinControl:

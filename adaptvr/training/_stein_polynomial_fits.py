@@ -87,7 +87,7 @@ class _Ladder:
             else self.misses + 1
         )
         higher = replace(self, degrees=self.degrees[1:], best=np.minimum(self.best, fit.variances), misses=misses)
-        return fit, [higher] * (misses < 2 and len(higher.degrees) > 0)
+        return fit, [higher] * bool(misses < 2 and len(higher.degrees) > 0)
 
 
 def _gradients(shape: str) -> Family:

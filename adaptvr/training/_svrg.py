@@ -99,10 +99,11 @@ class SVRG(Optimiser):
         return replace(state, steps_above=above), replace(report, done=done, is_cumulative=bool(done))
 
     def shortfall(self, best: Report) -> str:
-        return (best.quality.error > self.tol) * (
+        if best.quality.error <= self.tol:
+            return ""
+        return (
             f"SVRG stopped with a gradient of norm {best.quality.error:.2g}, above `tol`. Standardise the inputs, "
-            "raise "
-            "`l2` or `tol`, or allow more with `max_steps`."
+            "raise `l2` or `tol`, or allow more with `max_steps`."
         )
 
     def _is_compiled(self, task: Task) -> bool:
