@@ -15,6 +15,7 @@ from adaptvr._rarity_sweep import rarity_sweep
 from adaptvr._selection import select_best
 from adaptvr._stein import stein_control_variates
 from adaptvr._stein_weights import kernel_stein_discrepancy, stein_weights
+from adaptvr._stopping_bounds import stopping_bounds
 from adaptvr._tail_risk import expected_shortfall, value_at_risk
 from adaptvr._tilting import tilt, tilt_for_sum
 from adaptvr.approximators._critic import Critic
@@ -22,10 +23,12 @@ from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.approximators._kernel_ridge import KernelRidge
 from adaptvr.approximators._linear_basis import LinearBasis
 from adaptvr.approximators._neural_net import NeuralNet
+from adaptvr.approximators._noise_guides import NoiseControl, NoiseSampler
 from adaptvr.approximators._regressor import Regressor
 from adaptvr.approximators._samplers import JumpMultipliers
 from adaptvr.approximators._solution import Solution
 from adaptvr.approximators._stein_control import SteinControl
+from adaptvr.approximators._stopping_rule import StoppingRule
 from adaptvr.approximators._table import Table
 from adaptvr.estimators._control_variate import martingale_control_variate
 from adaptvr.estimators._importance_sampling import importance_sampling
@@ -37,6 +40,7 @@ from adaptvr.gradients._gradient import ExpectedLoss, SurrogateLoss, gradient
 from adaptvr.gradients._policy_gradient import PolicySearch, policy_gradient
 from adaptvr.gradients._sensitivity import sensitivity
 from adaptvr.problems._chain import Chain
+from adaptvr.problems._continuous_chain import ContinuousChain, OptimalStopping
 from adaptvr.problems._control_task import ControlTask
 from adaptvr.problems._finite_chain import FiniteChain
 from adaptvr.problems._finite_sum import FiniteSum
@@ -67,6 +71,7 @@ __all__ = [
     "AdaptiveMonteCarlo",
     "Bellman",
     "Chain",
+    "ContinuousChain",
     "ControlTask",
     "Critic",
     "CrossEntropy",
@@ -86,12 +91,16 @@ __all__ = [
     "LinearLoss",
     "MeanHittingTime",
     "NeuralNet",
+    "NoiseControl",
+    "NoiseSampler",
+    "OptimalStopping",
     "PolicySearch",
     "RareEvent",
     "Regressor",
     "Solution",
     "SteadyState",
     "SteinControl",
+    "StoppingRule",
     "SurrogateLoss",
     "Table",
     "compare",
@@ -115,6 +124,7 @@ __all__ = [
     "splitting",
     "stein_control_variates",
     "stein_weights",
+    "stopping_bounds",
     "subset_simulation",
     "tilt",
     "tilt_for_sum",

@@ -8,8 +8,10 @@ import time
 from dataclasses import replace
 from typing import Any
 
+from adaptvr._automatic_continuous import estimate_continuous
 from adaptvr._automatic_static import estimate_static
 from adaptvr._estimate import Estimate, _Figures
+from adaptvr._stopping_bounds import estimate_stopping
 from adaptvr._typing import Purpose, Seed
 from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._table import Table
@@ -18,6 +20,7 @@ from adaptvr.estimators._long_run import by_cycles_if_long_run
 from adaptvr.estimators._path_source import MIN_SAMPLES
 from adaptvr.estimators._run import INTERRUPTED, Goal, Request
 from adaptvr.problems._chain import Chain
+from adaptvr.problems._continuous_chain import ContinuousChain, OptimalStopping
 from adaptvr.problems._horizon import StepLimit
 from adaptvr.problems._static import Static
 from adaptvr.sampling._graph import list_states
@@ -94,6 +97,10 @@ def estimate(
     ('1.666e-63', 'importance sampling with a Table solved on all 5,049 states')
     """
     request = automatic_request(rtol, atol, max_evaluations, max_seconds, rng, n_jobs)
+    if isinstance(problem, ContinuousChain):
+        return request.finish(estimate_continuous(problem, request, progress))
+    if isinstance(problem, OptimalStopping):
+        return request.finish(estimate_stopping(problem, request, progress))
     if isinstance(problem, Static):
         return request.finish(estimate_static(problem, request, progress))
 

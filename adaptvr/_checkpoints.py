@@ -20,9 +20,11 @@ from adaptvr.approximators._kernel_ridge import KernelRidge
 from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._linear_basis import LinearBasis
 from adaptvr.approximators._neural_net import NeuralNet
+from adaptvr.approximators._noise_guides import NoiseControl, NoiseSampler
 from adaptvr.approximators._samplers import JumpMultipliers
 from adaptvr.approximators._solution import Solution
 from adaptvr.approximators._stein_control import SteinControl
+from adaptvr.approximators._stopping_rule import StoppingRule
 from adaptvr.approximators._table import Table
 
 FORMAT_VERSION = 1
@@ -40,6 +42,9 @@ KINDS: dict[str, type[Learned]] = {
         SteinControl,
         Solution,
         Critic,
+        StoppingRule,
+        NoiseControl,
+        NoiseSampler,
     )
 }
 SUPPLIED = {"supplied_at_load": True}  # stands for a setting that is code

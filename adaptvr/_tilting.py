@@ -118,10 +118,18 @@ def tilt_for_sum(distribution: Any, terms: int, total: float) -> SumTilt:
             raise ValueError(f"`total` is too far from the sum's mean, {count * mean:g}, for a tilt to be represented.")
         far = further
     theta = float(optimize.brentq(gap, 0, far, xtol=1e-14 * abs(far)))
-    law = Marginal(tilted(theta), "distribution")
+    return SumTilt(theta, theta * aim - cumulant(marginal, theta), [tilted(theta)] * count)
+
+
+def cumulant(marginal: Marginal, theta: float) -> float:
+    """K(θ), from the ratio of the two densities at one point."""
+    law = Marginal(_family(marginal)[0](theta), "distribution")
     point = law.from_normal(np.zeros(1))
-    cumulant = float((theta * point + marginal.log_density(point) - law.log_density(point))[0])
-    return SumTilt(theta, theta * aim - cumulant, [law.distribution] * count)
+    return float((theta * point + marginal.log_density(point) - law.log_density(point))[0])
+
+
+def tilt_range(marginal: Marginal) -> tuple[float, float]:
+    return _family(marginal)[1:]
 
 
 def _family(marginal: Marginal) -> tuple[Callable[[float], Any], float, float]:

@@ -5,11 +5,14 @@ from typing import Any
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
 from adaptvr.estimators._chain_run import ChainRun
+from adaptvr.estimators._continuous import controlled, ordering_of, sample_continuous
 from adaptvr.estimators._controlled_replicates import sample_with_control
 from adaptvr.estimators._long_run import by_cycles_if_long_run, centred_estimate
 from adaptvr.estimators._run import Request
+from adaptvr.estimators._stopping import sample_bound
 from adaptvr.estimators._values import Values
 from adaptvr.problems._chain import Chain
+from adaptvr.problems._continuous_chain import ContinuousChain, OptimalStopping
 from adaptvr.problems._long_run import LongRun, SteadyState
 from adaptvr.problems._static import Expectation, Static
 from adaptvr.sampling._measures import Controlled
@@ -18,7 +21,7 @@ METHOD = "martingale control variate"
 
 
 def martingale_control_variate(
-    problem: Chain | LongRun | Expectation,
+    problem: Chain | LongRun | Expectation | ContinuousChain | OptimalStopping,
     approximator: Any,
     *,
     n: int | None = None,
@@ -28,6 +31,8 @@ def martingale_control_variate(
     rng: Seed = None,
     n_jobs: int | None = None,
     max_path_length: int | None = None,
+    sampler: str = "iid",
+    ordering: str | None = None,
 ) -> Estimate:
     """Simulate the chain as it is, and subtract a martingale built from v.
 
@@ -59,6 +64,11 @@ def martingale_control_variate(
     (6.0, 0.0)
     """
     request = Request.of(n, rtol, atol, max_seconds, rng, n_jobs, max_path_length)
+    order = ordering_of(problem, sampler, ordering, ("iid", "sobol") if isinstance(problem, Static) else ("iid",))
+    if isinstance(problem, OptimalStopping):
+        return request.finish(sample_bound(problem, approximator, "controlled", request, order))
+    if isinstance(problem, ContinuousChain):
+        return request.finish(sample_continuous(problem, controlled(problem, approximator), METHOD, request, order))
     if isinstance(problem, Static):
         return request.finish(sample_with_control(problem, approximator, request))
     if isinstance(problem, SteadyState):

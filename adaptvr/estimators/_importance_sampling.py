@@ -9,12 +9,15 @@ from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
 from adaptvr.approximators._samplers import Sampler
 from adaptvr.estimators._chain_run import ChainRun, walk_on
+from adaptvr.estimators._continuous import guided, ordering_of, sample_continuous
 from adaptvr.estimators._long_run import by_cycles_if_long_run
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._run import Request
 from adaptvr.estimators._static_run import sample_evenly
+from adaptvr.estimators._stopping import sample_bound
 from adaptvr.estimators._values import Values
 from adaptvr.problems._chain import Chain
+from adaptvr.problems._continuous_chain import ContinuousChain, OptimalStopping
 from adaptvr.problems._long_run import LongRun
 from adaptvr.problems._static import Static
 from adaptvr.sampling._graph import StateGraph
@@ -34,7 +37,7 @@ SHIFT_FACTOR = 4
 
 
 def importance_sampling(
-    problem: Chain | LongRun | Static,
+    problem: Chain | LongRun | Static | ContinuousChain | OptimalStopping,
     approximator: Any,
     *,
     n: int | None = None,
@@ -44,6 +47,8 @@ def importance_sampling(
     rng: Seed = None,
     n_jobs: int | None = None,
     max_path_length: int | None = None,
+    sampler: str = "iid",
+    ordering: str | None = None,
 ) -> Estimate:
     """Simulate under the change of measure that would have zero variance if v were exact.
 
@@ -90,6 +95,12 @@ def importance_sampling(
     '2.8e-24'
     """
     request = Request.of(n, rtol, atol, max_seconds, rng, n_jobs, max_path_length)
+    order = ordering_of(problem, sampler, ordering, ("iid", "sobol") if isinstance(problem, Static) else ("iid",))
+    if isinstance(problem, OptimalStopping):
+        return request.finish(sample_bound(problem, approximator, "tilted", request, order))
+    if isinstance(problem, ContinuousChain):
+        measure = guided(problem, approximator)
+        return request.finish(sample_continuous(problem, measure, "importance sampling", request, order))
     if isinstance(problem, Static):
         return request.finish(
             sample_evenly(problem, as_proposal(problem, approximator), "importance sampling", request)

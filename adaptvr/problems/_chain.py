@@ -17,6 +17,7 @@ from adaptvr._arguments import finite_array, numeric_array, positive_number, who
 from adaptvr._typing import Array
 from adaptvr.problems import _checks as checks
 from adaptvr.problems._branches import Branches, offsets_of
+from adaptvr.problems._continuous_chain import Dynamics, OptimalStopping
 from adaptvr.problems._static import Static
 
 
@@ -190,6 +191,12 @@ def require_chain(problem: Any) -> Chain:
         raise TypeError(
             f"This method is for chains, but got {type(problem).__name__}. Use av.estimate, av.importance_sampling, "
             "av.monte_carlo or, for a rare event, av.subset_simulation."
+        )
+    if isinstance(problem, Dynamics):
+        remedy = "av.stopping_bounds" if isinstance(problem, OptimalStopping) else "av.importance_sampling"
+        raise TypeError(
+            f"This method is for chains whose successors can be listed, but got {type(problem).__name__}. Use "
+            f"av.estimate, or av.train and {remedy}."
         )
     if not isinstance(problem, Chain):
         raise TypeError(

@@ -18,6 +18,13 @@ from adaptvr._typing import Array
 CHECKED = np.array([4.0, 5, 5.5, 6, 6.5, 7, 7.5, 8, 10, 13, 17, 22, 29, 37])  # beyond the last, chances underflow
 TOLERANCE = 1e-4  # of a tail's chance after the round trip
 DOUBLINGS, HALVINGS = 1100, 200
+CLOSED_FORMS: dict[str, Callable[[Array, dict[str, Any]], Array]] = {
+    "expon": lambda u, _: -special.log_ndtr(-u),
+    "weibull_min": lambda u, given: (-special.log_ndtr(-u)) ** (1 / given["c"]),
+    "lognorm": lambda u, given: np.exp(np.minimum(given["s"] * u, 700)),
+    "pareto": lambda u, given: np.exp(np.minimum(-special.log_ndtr(-u) / given["b"], 700)),
+    "lomax": lambda u, given: np.expm1(np.minimum(-special.log_ndtr(-u) / given["c"], 700)),
+}
 
 
 def is_univariate(distribution: Any) -> bool:
@@ -78,6 +85,11 @@ class Marginal:
     def from_normal(self, normals: Array) -> Array:
         if self.family == "norm":
             return self.parameters["loc"] + self.parameters["scale"] * normals
+        if self.family in CLOSED_FORMS:  # SciPy's overhead would be most of the cost of a continuous chain's step
+            standard = CLOSED_FORMS[self.family](np.clip(normals, -CHECKED[-1], CHECKED[-1]), self.parameters)
+            return np.maximum(
+                self.parameters["loc"] + self.parameters["scale"] * standard, np.nextafter(self.low, math.inf)
+            )
         values = np.empty(normals.shape)
         with _quietly():
             for tail, side in zip(self._tails, (normals <= 0, normals > 0), strict=True):

@@ -20,11 +20,13 @@ from adaptvr.approximators._samplers import JumpMultipliers
 from adaptvr.approximators._stein_control import SteinControl
 from adaptvr.approximators._table import Table
 from adaptvr.problems._chain import require_chain
+from adaptvr.problems._continuous_chain import ContinuousChain, OptimalStopping
 from adaptvr.problems._finite_chain import FiniteChain
 from adaptvr.problems._long_run import LongRun
 from adaptvr.problems._objective import Objective, Sum
 from adaptvr.problems._static import Expectation, Static
 from adaptvr.training._bellman import Bellman
+from adaptvr.training._continuous import continuous_training
 from adaptvr.training._cross_entropy import CrossEntropy
 from adaptvr.training._iterated_projection import IteratedProjection
 from adaptvr.training._least_squares import LeastSquares
@@ -33,6 +35,7 @@ from adaptvr.training._loop import PATIENCE, PERFECT, Callback, Training
 from adaptvr.training._optimiser import Optimiser
 from adaptvr.training._sgd import SGD
 from adaptvr.training._static_control import StaticSteinRegression
+from adaptvr.training._stopping_regression import StoppingRegression
 from adaptvr.training._svrg import SVRG
 from adaptvr.training._trainer import Task, Trainer
 
@@ -119,6 +122,13 @@ def train(
 def _training(task: Task, trainer: Trainer | None) -> Training:
     if isinstance(task.problem, Objective) or isinstance(trainer, Optimiser):
         return _for_objective(task, trainer)
+    if isinstance(task.problem, OptimalStopping):
+        if trainer is not None and not isinstance(trainer, LeastSquares):
+            raise ValueError(f"An OptimalStopping problem is trained by av.LeastSquares(), not by {trainer!r}.")
+        return Training(task, StoppingRegression(), good_enough=0.0)
+    if isinstance(task.problem, ContinuousChain):
+        given = None if task.approximator is None else _checked(task.approximator, task.problem)
+        return continuous_training(replace(task, approximator=given), trainer)
     if task.purpose == "control_variate" and isinstance(task.problem, Expectation):
         return _for_control(task, trainer)
     return _for_value_or_proposal(task, trainer)

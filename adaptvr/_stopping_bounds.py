@@ -1,0 +1,122 @@
+"""Optimal stopping in two stages: learn a rule, then bound the value from both sides on fresh paths."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+from adaptvr._estimate import ConfidenceInterval, Estimate, _Figures
+from adaptvr._typing import Seed
+from adaptvr.approximators._stopping_rule import StoppingRule
+from adaptvr.estimators._continuous import ordering_of
+from adaptvr.estimators._run import Request
+from adaptvr.estimators._stopping import sample_bound
+from adaptvr.problems._continuous_chain import OptimalStopping
+from adaptvr.training._loop import Training
+from adaptvr.training._stopping_regression import StoppingRegression
+from adaptvr.training._trainer import Task
+
+
+@dataclass(frozen=True, repr=False)
+class StoppingBounds:
+    lower: Estimate
+    upper: Estimate
+    rule: StoppingRule
+
+    def confidence_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
+        """From the low end of the lower bound's interval to the high end of the upper bound's."""
+        lower, upper = (bound.confidence_interval(confidence_level) for bound in (self.lower, self.upper))
+        return ConfidenceInterval(min(lower.low, upper.low), max(lower.high, upper.high))
+
+    def __repr__(self) -> str:
+        return f"At least {self.lower!r}\nAt most {self.upper!r}"
+
+
+def stopping_bounds(
+    problem: OptimalStopping,
+    rule: StoppingRule | None = None,
+    *,
+    n: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_seconds: float | None = None,
+    sampler: str = "iid",
+    ordering: str | None = None,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+) -> StoppingBounds:
+    """Bound an optimal stopping problem's value from below and above.
+
+    With discounted rewards g, the rule's stopping time τ and its martingale M,
+
+        E[g(τ) − M(τ)] ≤ value ≤ E[maxₜ (g(t) − M(t))].
+
+    Both hold for any rule, and meet if it is exact. No paths are simulated inside other paths.
+
+    Parameters
+    ----------
+    problem : OptimalStopping
+    rule : StoppingRule, optional
+        By default one is trained.
+    n, rtol, atol, max_seconds, sampler, ordering, rng, n_jobs
+        As for `importance_sampling`. A count or a tolerance is for each bound.
+
+    Returns
+    -------
+    object
+        With the estimates `lower` and `upper`, the `rule`, and a `confidence_interval()` that spans both.
+
+    Examples
+    --------
+    >>> put = av.models.bermudan_option(36, 40, 0.06, 0.2, 1, steps=10)
+    >>> bounds = av.stopping_bounds(put, n=2000, rng=0)
+    >>> round(bounds.lower.mean, 2), round(bounds.upper.mean, 2)
+    (4.44, 4.44)
+    """
+    if not isinstance(problem, OptimalStopping):
+        raise TypeError(f"`problem` must be an av.OptimalStopping, but got {type(problem).__name__}.")
+    request, order = Request.of(n, rtol, atol, max_seconds, rng, n_jobs), ordering_of(problem, sampler, ordering)
+    bounds = _bounds(problem, _trained(problem, request, None) if rule is None else rule, request, order)
+    return StoppingBounds(bounds.lower._announced(), bounds.upper._announced(), bounds.rule)
+
+
+def estimate_stopping(problem: OptimalStopping, request: Request, progress: bool | None) -> Estimate:
+    """The middle of the bounds, with an interval that spans them."""
+    goal = request.goal
+    tighter = replace(goal, rtol=goal.rtol and goal.rtol / 2, atol=goal.atol and goal.atol / 2)
+    bounds = _bounds(problem, _trained(problem, request, progress), replace(request, goal=tighter), None)
+    (low, high), n = bounds.confidence_interval(), min(bounds.lower.n, bounds.upper.n)
+    middle = (low + high) / 2 if math.isfinite(high - low) else bounds.lower.mean
+    result = Estimate(
+        _Figures(middle, (high - low) / 2 / 1.96, bounds.lower.variance),
+        n=n,
+        method="the middle of a lower and an upper bound",
+        warnings=tuple(dict.fromkeys(bounds.lower.warnings + bounds.upper.warnings)),
+        approximator=bounds.rule,
+    )
+    if result.reliable and goal.has_tolerance and goal.shortfall(result) > 1:
+        return result._with_warnings(
+            "The tolerance was not met, as the two bounds are further apart than it allows. The interval spans both, "
+            "and holds. Loosen the tolerance, or describe the state with fewer coordinates."
+        )
+    return result
+
+
+def _trained(problem: OptimalStopping, request: Request, progress: bool | None) -> StoppingRule:
+    task = Task(problem, None, "control_variate", request.rng, request.budget.share(0.6))
+    training = Training(task, StoppingRegression(), good_enough=(request.goal.rtol or 0) / 4)
+    training.run(progress)
+    rule = training.result()
+    assert isinstance(rule, StoppingRule)
+    return rule
+
+
+def _bounds(problem: OptimalStopping, rule: StoppingRule, request: Request, ordering: str | None) -> StoppingBounds:
+    estimates = []
+    for bound, share in (("controlled", 0.5), ("dual", 1.0)):
+        part = replace(request, budget=request.budget.share(share), started=time.time())
+        estimate = sample_bound(problem, rule, bound, part, ordering)  # type: ignore[arg-type]
+        cost = {"seconds": time.time() - part.started, "evaluations": part.budget.spent}
+        estimates.append(replace(estimate, approximator=rule, **cost))  # type: ignore[arg-type]
+    return StoppingBounds(estimates[0], estimates[1], rule)

@@ -1,0 +1,124 @@
+"""Simulates a batch of paths of a continuous chain under a measure."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptvr._budget import Budget
+from adaptvr._typing import Array
+from adaptvr.problems._continuous_chain import ContinuousChain
+from adaptvr.sampling._noise_measures import NoiseMeasure, Replaced
+from adaptvr.sampling._noise_streams import Stream, independent
+
+DEFAULT_MAX_LENGTH = 100_000
+
+
+class Visits(NamedTuple):
+    """One entry for each step that was taken."""
+
+    paths: Array
+    times: Array
+    states: Array
+    normals: Array  # one column a step
+    discounts: Array
+    costs: Array  # discounted
+
+
+@dataclass
+class Walked:
+    """A path scores ``running + payoffs · exp(log_discounts + log_weights) − controls``."""
+
+    payoffs: Array
+    log_discounts: Array
+    running: Array  # weighted and discounted costs
+    running_size: Array  # the same for their absolute values
+    lengths: Array
+    cut_off: Array
+    out_of_reach: Array  # whether some noise lay further in a tail than can be mapped accurately
+    memory: Array
+    log_weights: Array = field(init=False)
+    controls: Array = field(init=False)
+    visits: Visits = field(init=False)
+
+    @property
+    def pays(self) -> Array:
+        return (self.payoffs != 0) | (self.running_size != 0)
+
+    @property
+    def log_sizes(self) -> Array:
+        """Of the weighted score, if all its terms were positive."""
+        with np.errstate(divide="ignore"):
+            final = np.log(np.abs(self.payoffs)) + self.log_discounts + self.log_weights
+            return np.logaddexp(final, np.log(self.running_size))
+
+    def scores(self) -> tuple[Array, Array]:
+        """And the logs of their units."""
+        log_units = np.where(self.payoffs == 0, 0, self.log_discounts + self.log_weights)
+        if not (self.running.any() or self.controls.any()):
+            return self.payoffs, log_units
+        return self.running + self.payoffs * np.exp(log_units) - self.controls, np.zeros(len(log_units))
+
+
+def walk(
+    chain: ContinuousChain,
+    measure: NoiseMeasure,
+    count: int,
+    rng: np.random.Generator,
+    budget: Budget,
+    max_length: int | None = None,
+    stream: Stream | None = None,
+    records: bool = False,
+    is_lenient: bool = False,
+) -> Walked:
+    """With `is_lenient`, a path on which the user's functions give NaN ends there and pays nothing."""
+    stream, visits = stream or independent(chain._dimension, rng), []
+    states, paths, memory = chain._start(count), np.arange(count), measure.begin(count, rng)
+    flags = np.zeros((2, count), dtype=bool)
+    walked = Walked(*np.zeros((4, count)), np.zeros(count, dtype=int), *flags, memory.copy())  # type: ignore[call-arg]
+    last_discounted, log_discount = chain._last_discounted_step(measure.is_tilted), 0.0
+    watched = chain._inputs if measure.is_tilted and not isinstance(measure, Replaced) else None
+    max_length = max_length or chain.steps or DEFAULT_MAX_LENGTH
+    with np.errstate(all="ignore") if is_lenient else contextlib.nullcontext():
+        for t in range(max_length):
+            budget.charge(len(paths) * (1 + measure.extra_steps))
+            discount = math.exp(log_discount)
+            costs = discount * chain._costs(t, states, is_lenient)
+            if chain.cost is not None:
+                weighted = costs * np.exp(np.minimum(measure.log_weights(memory), 700)) if measure.is_tilted else costs
+                walked.running[paths] += weighted
+                walked.running_size[paths] += np.abs(weighted)
+            normals = measure.advance(t, states, stream(t, paths), memory, discount, rng)
+            if records:
+                visits.append((paths, np.full(len(paths), t), states, normals.T, np.full(len(paths), discount), costs))
+            if watched is not None and np.abs(normals).max() > 4:
+                walked.out_of_reach[paths] |= watched._out_of_reach(normals.T) >= 0
+            states = chain._advance(t, states, measure.noise(chain, normals), is_lenient)
+
+            is_lost = ~np.isfinite(states).all(axis=1) if is_lenient else np.zeros(len(paths), dtype=bool)
+            if is_lost.any():
+                states[is_lost] = chain.initial_state
+            if t >= last_discounted:
+                is_lost |= rng.random(len(paths)) >= chain.discount
+            else:
+                log_discount += math.log(chain.discount)
+            ends = chain._ends(t + 1, states) & ~is_lost
+            if ends.any():
+                walked.payoffs[paths[ends]] = chain._payoffs(t + 1, states[ends], is_lenient)
+                walked.log_discounts[paths[ends]] = log_discount
+            if t + 1 == max_length:
+                walked.cut_off[paths[~(ends | is_lost)]] = is_lost[:] = True
+            if (leaves := ends | is_lost).any():
+                walked.lengths[paths[leaves]], walked.memory[:, paths[leaves]] = t + 1, memory[:, leaves]
+                states, paths, memory = np.asfortranarray(states[~leaves]), paths[~leaves], memory[:, ~leaves]
+                if len(paths) == 0:
+                    break
+    walked.log_weights, walked.controls = measure.log_weights(walked.memory), measure.controls(walked.memory)
+    if records:
+        joined = Visits(*map(np.concatenate, zip(*visits, strict=True)))
+        walked.visits = joined._replace(normals=joined.normals.T)
+    return walked
