@@ -20,7 +20,10 @@ def exit_chance(low, high, steps, spread, pull=1.0, cells=1500):
     nodes, weights = np.polynomial.legendre.leggauss(cells)
     x = np.append((high + low) / 2 + (high - low) / 2 * nodes, 0)
     kernel = normal.pdf(x, pull * x[:, None], spread) * np.append(weights * (high - low) / 2, 0)
-    at_once, values = normal.sf(high, pull * x, spread) + normal.cdf(low, pull * x, spread), np.outer(x == x, [0.0, 1.0])
+    at_once, values = (
+        normal.sf(high, pull * x, spread) + normal.cdf(low, pull * x, spread),
+        np.outer(x == x, [0.0, 1.0]),
+    )
     for _ in range(steps):
         values = kernel @ values + np.outer(at_once, [1, 0])
     return values[-1]

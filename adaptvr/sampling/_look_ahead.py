@@ -13,10 +13,11 @@ import numpy as np
 
 from adaptvr._typing import Array
 from adaptvr.approximators._hermite import hermite, hermite_terms
-from adaptvr.approximators._noise_law import output_for_slope
+from adaptvr.approximators._noise_law import outputs_for
 from adaptvr.problems._continuous_chain import ContinuousChain
 
 GRID = np.linspace(-8, 8, 17)
+LEAST_VARIANCE = 0.6  # of a proposal; below 0.5 a step's weight can have infinite variance
 ROWS_AT_ONCE = 100_000
 
 
@@ -50,8 +51,9 @@ class LookAhead:
         )
         masses /= masses.sum(axis=1, keepdims=True)
         means = GRID @ masses
-        slopes = output_for_slope(np.maximum(GRID**2 @ masses - means**2, 0.1) ** -0.5)
-        return np.vstack([means, slopes, slopes])
+        return outputs_for(
+            np.empty((0, len(states))), means, np.sqrt(np.maximum(GRID**2 @ masses - means**2, LEAST_VARIANCE))
+        )
 
     def _ahead(self, t: int, states: Array, nodes: Array) -> Array:
         """Shape (nodes, states). Such noise may be too wild for the user's functions, and then counts for nothing."""

@@ -88,7 +88,7 @@ class Guided(NoiseMeasure):
     def advance(
         self, t: int, states: Array, normals: Array, memory: Array, discount: float, rng: np.random.Generator
     ) -> Array:
-        law = None if self.outputs is None else NoiseLaw.of(self.outputs(t, states).astype(float), self.parts)
+        law = None if self.outputs is None else NoiseLaw.of(self.outputs(t, states), self.parts, np.float64)
         noise = normals.copy() if law is None else law.draw(normals, rng)
         if self.ways.size:
             means, followers = self.ways.means(t), np.flatnonzero(memory[-1])

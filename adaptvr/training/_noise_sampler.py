@@ -16,7 +16,7 @@ from scipy import special
 from adaptvr._typing import Array
 from adaptvr.approximators._field import Field, own_functions
 from adaptvr.approximators._noise_guides import NoiseSampler
-from adaptvr.approximators._noise_law import output_count, output_for_slope
+from adaptvr.approximators._noise_law import output_count, outputs_for
 from adaptvr.approximators._ways import Ways, time_basis
 from adaptvr.estimators._continuous import guided
 from adaptvr.problems._continuous_chain import ContinuousChain
@@ -46,6 +46,7 @@ class SamplerState:
     sampler: NoiseSampler
     walked: Walked | None  # the latest paths; None if nothing was found
     drawn: Array  # the shares that they were drawn with
+    first: Array  # the ways' shares before there was a field
     longest: int
     ends: Array  # for each way, whether all its paths have ended in time
     damping: float = FIRST_DAMPING
@@ -66,7 +67,7 @@ class SamplerTraining(Trainer):
             guided(chain, given)
         plain = walk(chain, NoiseMeasure(), PILOT_PATHS, task.rng, task.budget, chain.steps or PILOT_LENGTH)
         if (found := find_ways(task, plain)) is None:
-            return SamplerState(self.fallback(task), None, np.ones(1), 0, np.ones(1))
+            return SamplerState(self.fallback(task), None, np.ones(1), np.ones(1), 0, np.ones(1))
         ways, masses = found.ways, special.softmax(found.log_masses)
         shares = 0.5 * masses + 0.5 / ways.size
         if not plain.cut_off.any():
@@ -75,16 +76,18 @@ class SamplerTraining(Trainer):
         count = batch_size(task, found.length, 400)
         walked = walk(chain, Guided(None, 1, ways, drawn), count, task.rng, task.budget, longest, None, True, True)
         if not walked.pays.any():
-            return SamplerState(self.fallback(task), None, np.ones(1), 0, np.ones(1))
+            return SamplerState(self.fallback(task), None, np.ones(1), np.ones(1), 0, np.ones(1))
+        ends = _ends(walked, ways.size)
+        first = 0.7 * _optimised(walked, drawn, drawn)[1:] + 0.3 * shares * np.where(ends, 1, 0.1)
         sampler = (given or self._blank(task, walked, ways, drawn))._with(_ways=ways, _shares=drawn)
-        return SamplerState(sampler, walked, drawn, longest, _ends(walked, ways.size), is_blank=given is None)
+        return SamplerState(sampler, walked, drawn, first, longest, ends, is_blank=given is None)
 
     def step(self, task: Task, state: SamplerState) -> tuple[SamplerState, Report]:
         if state.walked is None:
             return state, Report(state.sampler, Quality(math.inf), warning=NOT_FOUND)
         chain, sampler = task.problem, state.sampler
         field, damping, is_imitating = self._fitted(task, state, state.walked)
-        useful = sampler._shares[1:] + 0.3 * WAYS_SHARE * np.where(state.ends, 1, 0.1) / sampler._ways.size
+        useful = sampler._shares[1:] + WAYS_SHARE * state.first
         own = float(np.clip(sampler._shares[0], 0.5, 1 - WAYS_SHARE))
         drawn = np.append(own, (1 - own) * useful / useful.sum())
         count = batch_size(task, float(state.walked.lengths.mean()), len(field.parameters), field.shapes[0][1])
@@ -101,7 +104,7 @@ class SamplerTraining(Trainer):
         figures = {"log_mean": float(log_mean), "path_length": float(walked.lengths[followers].mean()), "paths": count}
         figures |= {"ways": sampler._ways.size, "share_of_ways": float(1 - shares[0]), "imitating": float(is_imitating)}
         longest = chain.steps or int(min(3 * walked.lengths[walked.pays].max() + 100, LONGEST))
-        state = SamplerState(sampler, walked, drawn, longest, ends, damping, is_blank=False)
+        state = SamplerState(sampler, walked, drawn, state.first, longest, ends, damping, is_blank=False)
         # A batch that a few paths carry says little about its own error.
         return state, Report(
             sampler, Quality(spread, float(log_mean), float(error if error < 0.1 else math.inf)), figures
@@ -138,9 +141,8 @@ class SamplerTraining(Trainer):
     def _blank(self, task: Task, walked: Walked, ways: Ways, drawn: Array) -> NoiseSampler:
         """Each part of the mixture starts as one of the ways that matter most."""
         dimension, visits = task.problem._dimension, walked.visits
-        shares = _best_shares(walked, drawn, np.ones(ways.size, dtype=bool))[0][1:]
-        order = np.argsort(-shares)
-        order = order[shares[order] > min(0.01, shares.max() / 2)]
+        shares = _fewest_ways(walked, drawn)[1:]
+        order = np.argsort(-shares)[: np.count_nonzero(shares)]
         parts = []  # of logit, shifts and spreads
         for way in order:
             drift = ways.drifts[way] @ time_basis(np.arange(walked.lengths[walked.pays].min()), ways.steps).mean(axis=0)
@@ -155,9 +157,7 @@ class SamplerTraining(Trainer):
             )
         rows = walked.pays[visits.paths]
         sampler = _sampler(task, visits.times[rows], visits.states[rows], len(parts))
-        logits, shifts, spreads = (np.ravel(column) for column in zip(*parts, strict=True))
-        slopes = output_for_slope(1 / spreads)
-        outputs = np.concatenate([logits[: len(parts) * (len(parts) > 1)], shifts, slopes, slopes])
+        outputs = outputs_for(*(np.ravel(column) for column in zip(*parts, strict=True)))
         return sampler._with(_field=sampler._field.raised_by(outputs))
 
     def _fitted(self, task: Task, state: SamplerState, walked: Walked) -> tuple[Field, float, bool]:
@@ -212,25 +212,40 @@ def _relative_variance(walked: Walked, drawn: Array, shares: Array) -> float:
     return float(np.mean(np.square(np.exp(log_sizes - halves) - np.exp(halves))))
 
 
+def _optimised(walked: Walked, drawn: Array, shares: Array) -> Array:
+    """The shares with the least variance, among those that are 0 where these are."""
+    paid = walked.log_sizes > -np.inf
+    ratios = np.exp(np.clip(walked.memory[:-1, paid] - log_mixed(walked.memory[:-1, paid], drawn), -200, 200))
+    squares = np.exp(2 * (walked.log_sizes[paid] - walked.log_sizes.max()))
+    for _ in range(40):
+        shares = shares * np.sqrt(ratios @ (squares / np.square(shares @ ratios)))
+        shares /= shares.sum()
+    return shares
+
+
+def _without_needless(walked: Walked, drawn: Array, shares: Array, ways: Array, allowed: float) -> Array:
+    """Drop these ways in turn, for as long as the mean square stays within this factor."""
+    limit = allowed * (1 + _relative_variance(walked, drawn, shares))
+    for way in ways:
+        if (without := shares * (np.arange(len(shares)) != way)).any():
+            without = _optimised(walked, drawn, without)
+            shares = without if 1 + _relative_variance(walked, drawn, without) < limit else shares
+    return shares
+
+
+def _fewest_ways(walked: Walked, drawn: Array) -> Array:
+    shares = _optimised(walked, drawn, drawn)
+    return _without_needless(walked, drawn, shares, 1 + np.argsort(shares[1:]), 2.0)
+
+
 def _best_shares(walked: Walked, drawn: Array, ends: Array) -> tuple[Array, float]:
-    """The shares with the least variance, and the relative error of one path with them.
+    """The shares to sample with, and the relative error of one path with them.
 
     A way keeps a small share even if it seems of no use, in case the field has lost some of it; but not if its paths
     may never end.
     """
-    paid = walked.log_sizes > -np.inf
-    ratios = np.exp(np.clip(walked.memory[:-1, paid] - log_mixed(walked.memory[:-1, paid], drawn), -200, 200))
-    squares, shares = np.exp(2 * (walked.log_sizes[paid] - walked.log_sizes.max())), drawn.copy()
-    for _ in range(60):
-        shares *= np.sqrt(ratios @ (squares / np.square(shares @ ratios)))
-        shares /= shares.sum()
-    for way in 1 + np.flatnonzero(~ends):
-        without = shares * (np.arange(len(shares)) != way)
-        if without.any() and _relative_variance(walked, drawn, without / without.sum()) < 1 + 2 * _relative_variance(
-            walked, drawn, shares
-        ):
-            shares = without / without.sum()
-    least = np.clip(0.1 * _relative_variance(walked, drawn, shares), 1e-3, 0.1) / len(ends)
-    shares[1:] = np.maximum(shares[1:], least * ends)
+    shares = _without_needless(walked, drawn, _optimised(walked, drawn, drawn), 1 + np.flatnonzero(~ends), 2.0)
+    least = np.clip(0.2 * _relative_variance(walked, drawn, shares), 1e-3, 0.15)
+    shares[1:] = np.maximum(shares[1:], least * ends * drawn[1:] / drawn[1:].sum())
     shares /= shares.sum()
     return shares, math.sqrt(_relative_variance(walked, drawn, shares))

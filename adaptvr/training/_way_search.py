@@ -21,7 +21,7 @@ from adaptvr.training._trainer import Task
 
 SCOUTS, SCOUT_ROUNDS, ENOUGH_HITS = 4096, 12, 100
 SCOUT_LENGTH = 400  # at first, if there is no last step
-MOST_WAYS = 24
+MOST_WAYS, OTHER_AMOUNTS = 24, 8
 ROUNDS, PATHS = 40, 256
 STEPS_AT_ONCE = 2e6
 NEGLIGIBLE = math.log(1e-5)
@@ -98,7 +98,7 @@ def find_ways(task: Task, plain: Walked) -> Found | None:
         pays = walked.log_sizes > -np.inf
         # A scout's own weight is mostly luck, so it is judged by what its way costs.
         sizes = walked.log_sizes - (walked.log_weights if chain.cost is None else -scouts.costs(walked.lengths))
-        kept.append((scouts.taken(pays), (sizes - scouts.costs(walked.lengths))[pays], walked.lengths[pays]))
+        kept.append((scouts.taken(pays), sizes[pays], walked.lengths[pays]))
         if (hits := hits + pays.sum()) >= ENOUGH_HITS or (hits and number >= 3):
             break
     if hits == 0:
@@ -106,8 +106,8 @@ def find_ways(task: Task, plain: Walked) -> Found | None:
     ways = kept[0][0]
     for further in kept[1:]:
         ways = ways.joined(further[0])
-    merits, lengths = (np.concatenate(column) for column in list(zip(*kept, strict=True))[1:])
-    starts = _diverse(ways, merits)
+    sizes, lengths = (np.concatenate(column) for column in list(zip(*kept, strict=True))[1:])
+    starts = _diverse(ways, sizes, sizes - ways.costs(lengths))
     return _improved(task, ways.taken(starts), lengths[starts].astype(float))
 
 
@@ -134,15 +134,21 @@ def _scouts(count: int, dimension: int, steps: int, usual_length: float, rng: np
     return Ways(drifts, spreads, chances, steps)
 
 
-def _diverse(ways: Ways, merits: Array) -> list[int]:
-    """The best, then the best of those that push in another direction, and so on."""
+def _diverse(ways: Ways, log_sizes: Array, merits: Array) -> list[int]:
+    """The best, then the best of those that push in another direction, and so on; then some that pay another amount."""
     shapes = np.hstack([ways.drifts.reshape(ways.size, -1), math.sqrt(2) * np.log(ways.spreads)])
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
     is_shock, chosen = ways.chances < 1, []
-    is_left = merits > merits.max() - 40 - 2 * abs(merits.max())
-    while is_left.any() and len(chosen) < min(8 + 2 * ways.spreads.shape[1], MOST_WAYS):
-        chosen.append(best := int(np.argmax(np.where(is_left, merits, -np.inf))))
-        is_left &= (shapes @ shapes[best] < 0.6) | (is_shock != is_shock[best])
+    is_new = merits > merits.max() - 40 - 2 * abs(merits.max())
+    is_other_amount = merits > merits.max() - 30
+    for is_left, most in ((is_new, min(8 + 2 * ways.spreads.shape[1], MOST_WAYS)), (is_other_amount, OTHER_AMOUNTS)):
+        for _ in range(most):
+            if not is_left.any():
+                break
+            chosen.append(best := int(np.argmax(np.where(is_left, merits, -np.inf))))
+            is_alike = (shapes @ shapes[best] > 0.6) & (is_shock == is_shock[best])
+            is_new &= ~is_alike
+            is_other_amount &= (np.abs(log_sizes - log_sizes[best]) > 5) | ~(is_alike | is_shock | is_shock[best])
     return chosen
 
 
