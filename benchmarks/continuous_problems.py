@@ -109,6 +109,11 @@ PROBLEMS = {
     "A narrow window": lambda: (walk(lambda x: abs(x[:, 0] - 5) < 0.05, 16), normal.sf(4.95) - normal.sf(5.05)),
     "Both signs": lambda: (walk(lambda x: 1.0 * (x[:, 0] > 5) - (x[:, 0] < -5.2), 16), normal.sf(5) - normal.sf(5.2)),
     "A hidden jackpot": lambda: (walk(lambda x: x[:, 0] ** 2 + 1e9 * (x[:, 0] > 6), 16), 1 + 1e9 * normal.sf(6)),
+    "Small jackpots on both sides": lambda: (
+        walk(lambda x: np.cos(x[:, 0]) + 2 + 1e8 * (abs(x[:, 0]) > 6), 16),
+        math.exp(-0.5) + 2 + 2e8 * normal.sf(6),
+    ),
+    "A steep exponential": lambda: (walk(lambda x: np.exp(8 * x[:, 0]), 16), math.exp(32)),
     "Escape from a well": lambda: escape(5.5, 100),
     "Staying in a corridor": lambda: corridor(0.25, 50),
     "A sum of squares": lambda: squares(30, 100),

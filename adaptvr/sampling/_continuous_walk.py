@@ -37,6 +37,7 @@ class Walked:
     log_discounts: Array
     running: Array  # weighted and discounted costs
     running_size: Array  # the same for their absolute values
+    amounts: Array  # all that the path paid, discounted but not weighted, with every term taken as positive
     lengths: Array
     cut_off: Array
     out_of_reach: Array  # whether some noise lay further in a tail than can be mapped accurately
@@ -55,6 +56,11 @@ class Walked:
         with np.errstate(divide="ignore"):
             final = np.log(np.abs(self.payoffs)) + self.log_discounts + self.log_weights
             return np.logaddexp(final, np.log(self.running_size))
+
+    @property
+    def log_amounts(self) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(self.amounts)
 
     def scores(self) -> tuple[Array, Array]:
         """And the logs of their units."""
@@ -79,7 +85,7 @@ def walk(
     stream, visits = stream or independent(chain._dimension, rng), []
     states, paths, memory = chain._start(count), np.arange(count), measure.begin(count, rng)
     flags = np.zeros((2, count), dtype=bool)
-    walked = Walked(*np.zeros((4, count)), np.zeros(count, dtype=int), *flags, memory.copy())  # type: ignore[call-arg]
+    walked = Walked(*np.zeros((5, count)), np.zeros(count, dtype=int), *flags, memory.copy())  # type: ignore[call-arg]
     last_discounted, log_discount = chain._last_discounted_step(measure.is_tilted), 0.0
     watched = chain._inputs if measure.is_tilted and not isinstance(measure, Replaced) else None
     max_length = max_length or chain.steps or DEFAULT_MAX_LENGTH
@@ -92,6 +98,7 @@ def walk(
                 weighted = costs * np.exp(np.minimum(measure.log_weights(memory), 700)) if measure.is_tilted else costs
                 walked.running[paths] += weighted
                 walked.running_size[paths] += np.abs(weighted)
+                walked.amounts[paths] += np.abs(costs)
             normals = measure.advance(t, states, stream(t, paths), memory, discount, rng)
             if records:
                 visits.append((paths, np.full(len(paths), t), states, normals.T, np.full(len(paths), discount), costs))
@@ -111,12 +118,14 @@ def walk(
                 walked.payoffs[paths[ends]] = chain._payoffs(t + 1, states[ends], is_lenient)
                 walked.log_discounts[paths[ends]] = log_discount
             if t + 1 == max_length:
-                walked.cut_off[paths[~(ends | is_lost)]] = is_lost[:] = True
+                walked.cut_off[paths[~(ends | is_lost)]] = True
+                is_lost[:] = True
             if (leaves := ends | is_lost).any():
                 walked.lengths[paths[leaves]], walked.memory[:, paths[leaves]] = t + 1, memory[:, leaves]
                 states, paths, memory = np.asfortranarray(states[~leaves]), paths[~leaves], memory[:, ~leaves]
                 if len(paths) == 0:
                     break
+    walked.amounts += np.abs(walked.payoffs) * np.exp(walked.log_discounts)
     walked.log_weights, walked.controls = measure.log_weights(walked.memory), measure.controls(walked.memory)
     if records:
         joined = Visits(*map(np.concatenate, zip(*visits, strict=True)))

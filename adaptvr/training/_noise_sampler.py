@@ -195,7 +195,8 @@ def plain_relative_variance(state: SamplerState) -> float:
     assert walked is not None
     if ways.drifts[-1].any() or not state.ends[-1]:
         return math.inf
-    return _relative_variance(walked, state.drawn, np.eye(len(state.drawn))[-1])
+    first, second = (special.logsumexp(power * walked.log_amounts + walked.log_weights) for power in (1, 2))
+    return math.expm1(min(second - 2 * first + math.log(len(walked.amounts)), 700))
 
 
 def _ends(walked: Walked, ways: int) -> Array:

@@ -24,6 +24,7 @@ SCOUT_LENGTH = 400  # at first, if there is no last step
 MOST_WAYS, OTHER_AMOUNTS = 24, 8
 ROUNDS, PATHS = 40, 256
 STEPS_AT_ONCE = 2e6
+OTHER_AMOUNT, COMMON = 4.0, 4.0  # in nats: between amounts, and the cost of a way that plain paths take
 NEGLIGIBLE = math.log(1e-5)
 LONGEST = 50_000
 
@@ -97,8 +98,10 @@ def find_ways(task: Task, plain: Walked) -> Found | None:
         walked = _follow(task, scouts, np.arange(count), longest)
         pays = walked.log_sizes > -np.inf
         # A scout's own weight is mostly luck, so it is judged by what its way costs.
-        sizes = walked.log_sizes - (walked.log_weights if chain.cost is None else -scouts.costs(walked.lengths))
-        kept.append((scouts.taken(pays), sizes[pays], walked.lengths[pays]))
+        merits = walked.log_amounts - scouts.costs(walked.lengths)
+        if chain.cost is not None:  # an early cost does not depend on the later pushes
+            merits = np.maximum(merits, walked.log_sizes)
+        kept.append((scouts.taken(pays), merits[pays], walked.log_amounts[pays], walked.lengths[pays]))
         if (hits := hits + pays.sum()) >= ENOUGH_HITS or (hits and number >= 3):
             break
     if hits == 0:
@@ -106,9 +109,9 @@ def find_ways(task: Task, plain: Walked) -> Found | None:
     ways = kept[0][0]
     for further in kept[1:]:
         ways = ways.joined(further[0])
-    sizes, lengths = (np.concatenate(column) for column in list(zip(*kept, strict=True))[1:])
-    starts = _diverse(ways, sizes, sizes - ways.costs(lengths))
-    return _improved(task, ways.taken(starts), lengths[starts].astype(float))
+    merits, amounts, lengths = (np.concatenate(column) for column in list(zip(*kept, strict=True))[1:])
+    starts = _diverse(ways, amounts, merits)
+    return _improved(task, ways.taken(starts), lengths[starts].astype(float), amounts[starts])
 
 
 def _follow(task: Task, ways: Ways, chosen: Array, longest: int) -> Walked:
@@ -134,7 +137,7 @@ def _scouts(count: int, dimension: int, steps: int, usual_length: float, rng: np
     return Ways(drifts, spreads, chances, steps)
 
 
-def _diverse(ways: Ways, log_sizes: Array, merits: Array) -> list[int]:
+def _diverse(ways: Ways, log_amounts: Array, merits: Array) -> list[int]:
     """The best, then the best of those that push in another direction, and so on; then some that pay another amount."""
     shapes = np.hstack([ways.drifts.reshape(ways.size, -1), math.sqrt(2) * np.log(ways.spreads)])
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
@@ -148,12 +151,16 @@ def _diverse(ways: Ways, log_sizes: Array, merits: Array) -> list[int]:
             chosen.append(best := int(np.argmax(np.where(is_left, merits, -np.inf))))
             is_alike = (shapes @ shapes[best] > 0.6) & (is_shock == is_shock[best])
             is_new &= ~is_alike
-            is_other_amount &= (np.abs(log_sizes - log_sizes[best]) > 5) | ~(is_alike | is_shock | is_shock[best])
+            is_common = log_amounts[best] - merits[best] < COMMON
+            is_other_amount &= (np.abs(log_amounts - log_amounts[best]) > OTHER_AMOUNT) | ~(is_alike | is_common)
     return chosen
 
 
-def _improved(task: Task, ways: Ways, lengths: Array) -> Found:
-    """Ways that have settled are no longer simulated."""
+def _improved(task: Task, ways: Ways, lengths: Array, log_amounts: Array) -> Found:
+    """A way ignores paths that pay far less than it has so far, or a rare large payoff would give way to a common one.
+
+    Ways that have settled are no longer simulated.
+    """
     log_masses, settled, longest = np.full(ways.size, -np.inf), np.zeros(ways.size), int(lengths.max())
     for _ in range(ROUNDS):
         if len(moving := np.flatnonzero(settled < 2)) == 0:
@@ -162,25 +169,24 @@ def _improved(task: Task, ways: Ways, lengths: Array) -> Found:
         paths = int(np.clip(work, 48, max(PATHS, 8 * ways.drifts[0].size)))
         limit = ways.steps or int(min(max(4 * longest, 100), LONGEST))
         walked = _follow(task, ways, np.repeat(moving, paths), limit)
-        log_sizes, longest = walked.log_sizes, 0
+        log_sizes, paid, longest = walked.log_sizes, walked.log_amounts, 0
         for number, way in enumerate(moving):
             rows = number * paths + np.flatnonzero(log_sizes[number * paths : (number + 1) * paths] > -np.inf)
             if len(rows) == 0:
                 settled[way] += 0.5
                 continue
+            is_enough = paid[rows] >= min(log_amounts[way], paid[rows].max()) - OTHER_AMOUNT
+            rows = rows[is_enough]
             weights, power = tempered(log_sizes[rows], min(max(0.15, 10 / len(rows)), 0.9))
+            log_amounts[way] = weights @ np.maximum(paid[rows], -745)
             log_masses[way] = special.logsumexp(log_sizes[rows]) - math.log(paths)
             lengths[way], longest = weights @ walked.lengths[rows], max(longest, walked.lengths[rows].max())
             moved = _refit(ways, way, weights, walked.memory[2:, rows], walked.lengths[rows])
             noise = (ways.drifts[0].size + ways.spreads.shape[1]) * (weights @ weights)
             settled[way] += len(rows) >= 10 and (power == 1 or moved < 0.5 * noise)
         is_kept = _distinct(ways, log_masses, lengths) & ((settled < 2) | (log_masses >= log_masses.max() + NEGLIGIBLE))
-        ways, log_masses, settled, lengths = (
-            ways.taken(is_kept),
-            log_masses[is_kept],
-            settled[is_kept],
-            lengths[is_kept],
-        )
+        ways = ways.taken(is_kept)
+        log_masses, settled, lengths, log_amounts = np.stack([log_masses, settled, lengths, log_amounts])[:, is_kept]
     order = np.argsort(-log_masses)
     order = order[log_masses[order] >= log_masses.max() + 2 * NEGLIGIBLE]
     return Found(ways.taken(order), log_masses[order], float(lengths[order[0]]), int(max(longest, 2 * lengths.max())))
