@@ -67,9 +67,12 @@ def estimate(
     For a `RareEvent` or an `Expectation` it trains a `GaussianMixture`, and samples from it with Sobol points. For an
     `Expectation` it also fits a `SteinControl` to the same evaluations, and uses whichever leaves less variance.
 
+    For a `ContinuousChain` it learns a sampler if the payoff is rare, and otherwise uses Sobol points, with a control
+    if that saves time. For `OptimalStopping` the interval spans a lower and an upper bound.
+
     Parameters
     ----------
-    problem : Chain, SteadyState, MeanHittingTime, RareEvent or Expectation
+    problem : Chain, ContinuousChain, OptimalStopping, SteadyState, MeanHittingTime, RareEvent or Expectation
     rtol, atol : float, optional
         The half-width of the 95% interval to reach, relative or absolute. With no tolerance and no
         budget, `rtol` is 0.01.

@@ -109,13 +109,13 @@ def _by_even_points(chain: ContinuousChain, length: float, request: Request, pro
 
 
 def _plain_work(request: Request, pilot: Estimate, length: float) -> float:
-    """The steps that plain sampling would take. Sobol points gain a little more than the square root of their number."""
+    """The steps that plain sampling would take. The error of Sobol points falls a little faster than 1 / √n."""
     needed = pilot.n * min(request.goal.shortfall(pilot), 1e100) ** 1.7 * length
     return min(needed, request.budget.evaluations_left, request.budget.seconds_left * STEPS_PER_SECOND)
 
 
 def _work(record: dict[str, Any], step: int) -> float:
-    """The paths that could be sampled in the time of as many more training steps as are likely to halve the variance."""
+    """The paths that could be sampled in the time that training is likely to need to halve the variance."""
     return float(STEP_WORK * record["paths"] * (2 + step / 2))
 
 

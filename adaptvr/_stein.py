@@ -116,7 +116,16 @@ def _estimate(
     if not is_fitted:
         approximator = approximator._with(_errors=figures.standard_error)
     warnings = tuple(doubts(draws, controls, figures.standard_error, names))
+    if warnings and not is_fitted:
+        figures = figures._replace(mean=_steadier_means(approximator, draws, figures))
     return Estimate(figures, n=0, method=method, warnings=warnings, approximator=approximator)
+
+
+def _steadier_means(control: SteinControl, draws: ScoredDraws, figures: _Figures) -> Array:
+    """When one far excursion rules the error, its own fold has to guess there, while the others have seen it."""
+    with np.errstate(all="ignore"):
+        means = draws.weights @ (draws.values - control._values(draws.points, draws.scores))
+        return np.where(np.abs(means - figures.mean) < figures.standard_error, means, figures.mean)
 
 
 def _applied(control: SteinControl, draws: ScoredDraws) -> tuple[Array, Array, str]:

@@ -387,3 +387,13 @@ def test_the_discrepancy_does_not_depend_on_order_or_origin():
     x = normals(2500, 2)
     moved = av.kernel_stein_discrepancy(x[::-1] + 1e6, -x[::-1])
     assert av.kernel_stein_discrepancy(x, -x) == pytest.approx(moved, rel=1e-6)
+
+
+def test_one_far_excursion_does_not_throw_the_mean():
+    x = np.random.default_rng(0).logistic(size=(4, 50, 5)).repeat(5, axis=1)
+    x[0, 100:160, 0] = 13 * np.sin(np.linspace(0.1, 3, 60))
+    with pytest.warns(av.AccuracyWarning):
+        result = av.stein_control_variates(x[..., 0] ** 2, x, -np.tanh(x / 2), rng=0)
+    assert abs(result.mean - math.pi**2 / 3) < min(
+        result.standard_error, 0.1 * ((x[..., 0] ** 2).mean() - math.pi**2 / 3)
+    )

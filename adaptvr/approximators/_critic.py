@@ -8,13 +8,9 @@ from typing import Any
 import numpy as np
 
 from adaptvr._typing import Array
-from adaptvr.approximators._kernel_ridge import KernelRidge
 from adaptvr.approximators._learned import Learned
-from adaptvr.approximators._linear_basis import LinearBasis
-from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._parametric import Parametric
-
-KINDS = {kind.__name__: kind for kind in (LinearBasis, KernelRidge, NeuralNet)}
+from adaptvr.approximators._parts import KINDS, prefixed, within
 
 
 class Critic(Learned):
@@ -57,9 +53,9 @@ class Critic(Learned):
             "layout": np.array([self._actions, self._is_timed], dtype=np.int64),
             "settings": np.frombuffer(settings.encode(), dtype=np.uint8),
         }
-        return arrays | {
-            f"{i}/{name}": array for i, part in enumerate(self._parts) for name, array in part._arrays().items()
-        }
+        for number, part in enumerate(self._parts):
+            arrays |= prefixed(part._arrays(), str(number))
+        return arrays
 
     def _restore(self, arrays: dict[str, Array]) -> None:
         self._spans, self._actions, self._is_timed = (
@@ -71,9 +67,7 @@ class Critic(Learned):
         blank = KINDS[kind](**settings)._with(log_=False, n_features_in_=self.n_features_in_ + 1)
         self._parts = tuple(blank._with() for _ in self._spans)
         for number, part in enumerate(self._parts):
-            part._restore(
-                {name.split("/", 1)[1]: array for name, array in arrays.items() if name.startswith(f"{number}/")}
-            )
+            part._restore(within(arrays, str(number)))
 
 
 def part_values(part: Parametric, span: Array, times: Array, inputs: Array) -> Array:

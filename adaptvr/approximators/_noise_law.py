@@ -73,18 +73,23 @@ class NoiseLaw(NamedTuple):
             return logs[0]
         return logs.max(axis=0) + np.log(self._terms(logs).sum(axis=0))
 
-    def scores(self, noise: Array) -> Array:
-        """The derivatives of `log_ratios` in the outputs."""
+    def narrowness(self, safe: float) -> Array:
+        """A penalty on log slopes above the safe one. The likeliest law often has weights of infinite variance."""
+        return np.square(np.maximum(self.log_slopes - safe, 0)).sum(axis=(0, 1))
+
+    def scores(self, noise: Array, safe: float = LOG_STEEPEST) -> Array:
+        """The derivatives of ``log_ratios − narrowness`` in the outputs."""
         u, root, normals, gains = mapped = self._mapped(noise)
         by_u = self.skews * BEND**2 / (root * root * root * gains) - normals * gains
-        by_slope = (1 + u * by_u) * (1 - np.square(self.log_slopes / LOG_STEEPEST))
         by_skew = (u / (root * gains) - normals * (root - BEND)) * (MOST_SKEW - self.skews * self.skews / MOST_SKEW)
-        scores = np.stack([-self.slopes * by_u, by_slope, by_skew])
-        if self.shares is None:
-            return scores.reshape(-1, noise.shape[1])
-        terms = self._terms(self._logs(mapped, noise))
-        posteriors = terms / terms.sum(axis=0) + 1e-10  # which keeps later products from being subnormal, and slow
-        return np.vstack([posteriors - self.shares, (scores * posteriors[:, None]).reshape(-1, noise.shape[1])])
+        scores, by_logit = np.stack([-self.slopes * by_u, 1 + u * by_u, by_skew]), noise[:0]
+        if self.shares is not None:
+            terms = self._terms(self._logs(mapped, noise))
+            posteriors = terms / terms.sum(axis=0) + 1e-10  # which keeps later products from being subnormal, and slow
+            scores, by_logit = scores * posteriors[:, None], posteriors - self.shares
+        scores[1] -= 2 * np.maximum(self.log_slopes - safe, 0)
+        scores[1] *= 1 - np.square(self.log_slopes / LOG_STEEPEST)
+        return np.vstack([by_logit, scores.reshape(-1, noise.shape[1])])
 
     def _mapped(self, noise: Array) -> tuple[Array, Array, Array, Array]:
         u = (noise - self.shifts) * self.slopes

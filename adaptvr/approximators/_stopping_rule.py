@@ -140,7 +140,8 @@ class StoppingRule(Learned):
         self._require_state_size(len(problem.initial_state))
         if problem.steps != len(self._values):
             raise ValueError(
-                f"This rule was trained for {len(self._values)} steps, but the problem has {problem.steps}. Train one on it."
+                f"This rule was trained for {len(self._values)} steps, but the problem has {problem.steps}. "
+                "Train one on it."
             )
 
     def _arrays(self) -> dict[str, Array]:

@@ -43,13 +43,14 @@ def martingale_control_variate(
     That is unbiased for any v, and constant if v is the value function. Costs may have either sign.
     Rare events stay rare, so use `importance_sampling` for them. For a `SteadyState`, v approximates a
     solution of Poisson's equation. An `Expectation` is a chain of one step, whose martingale is a `SteinControl`.
+    For a `ContinuousChain` its steps are Hermite polynomials of the noise: see `NoiseControl`.
 
     Parameters
     ----------
-    problem : Chain, SteadyState, MeanHittingTime or Expectation
-    approximator : Approximator, SteinControl, callable or array_like
+    problem : Chain, ContinuousChain, OptimalStopping, SteadyState, MeanHittingTime or Expectation
+    approximator : Approximator, SteinControl, NoiseControl, StoppingRule, callable or array_like
         As for `importance_sampling`; train it with ``purpose="control_variate"``.
-    n, rtol, atol, max_seconds, rng, n_jobs, max_path_length
+    n, rtol, atol, max_seconds, rng, n_jobs, max_path_length, sampler, ordering
         As for `importance_sampling`.
 
     Returns

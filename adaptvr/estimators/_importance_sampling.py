@@ -60,8 +60,8 @@ def importance_sampling(
 
     Parameters
     ----------
-    problem : Chain, SteadyState, MeanHittingTime, RareEvent or Expectation
-        A chain's costs must not be negative.
+    problem : Chain, ContinuousChain, OptimalStopping, SteadyState, MeanHittingTime, RareEvent or Expectation
+        A discrete chain's costs must not be negative. For optimal stopping the result is a lower bound.
     approximator : Approximator, callable or array_like
         A trained approximator, a function from states ``(n, d)`` to values ``(n,)``, or for a
         `FiniteChain` one value a state. v counts as 0 where the chain stops, whatever is given there.
@@ -69,6 +69,8 @@ def importance_sampling(
         measure directly: `JumpMultipliers`, or one of the baselines in `adaptvr.models`.
         A static problem takes a trained `GaussianMixture`, or your own proposal in any form that its `inputs` can
         have. A tenth of the draws then come from widened inputs, so that a region that yours misses still counts.
+        A `ContinuousChain` takes a `NoiseSampler`, a value function of ``(states)`` or ``(t, states)``, or SciPy
+        distributions to draw every step's noise from. Optimal stopping takes a `StoppingRule`.
     n : int, optional
         The number of paths, or of evaluations of a static problem's function.
     rtol, atol : float, optional
@@ -82,6 +84,11 @@ def importance_sampling(
     max_path_length : int, optional
         A path this long makes the result unreliable. By default 1e7 steps on a chain small enough to
         list, and 1e5 otherwise.
+    sampler : {"iid", "sobol"}, optional
+        Whether the noise of a `ContinuousChain` is independent, or comes from replicates of scrambled Sobol points.
+    ordering : {"pca", "bridge", "time"}, optional
+        What the first Sobol coordinates set: the principal components of a random walk driven by the noise (the
+        default), its end and then its midpoints, or its first steps.
 
     Returns
     -------

@@ -32,11 +32,11 @@ def monte_carlo(
 
     Parameters
     ----------
-    problem : Chain, SteadyState, MeanHittingTime, RareEvent or Expectation
-    n, rtol, atol, max_seconds, rng, n_jobs, max_path_length
+    problem : Chain, ContinuousChain, SteadyState, MeanHittingTime, RareEvent or Expectation
+    n, rtol, atol, max_seconds, rng, n_jobs, max_path_length, ordering
         As for `importance_sampling`.
     sampler : {"iid", "sobol"}
-        Where the random numbers come from. Scrambled Sobol points are for static problems.
+        Where the random numbers come from. Scrambled Sobol points are for static problems and continuous chains.
 
     Returns
     -------

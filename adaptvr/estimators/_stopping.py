@@ -46,7 +46,7 @@ def stopped_paths(
     rng: np.random.Generator,
     budget: Budget,
 ) -> Scored:
-    """With M the martingale, a path scores its reward less M where the rule stops; for the dual, the most at any date."""
+    """A path scores its reward less the martingale where the rule stops; for the dual, the most at any date."""
     scores, log_weights, martingale = np.full(count, -np.inf), np.zeros(count), np.zeros(count)
     pays, everywhere = np.zeros(count, dtype=bool), problem._start(count)
     is_going = np.ones(count, dtype=bool)

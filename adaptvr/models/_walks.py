@@ -65,7 +65,7 @@ def first_passage(
 def insurance_ruin(
     capital: float, premium_rate: float, claim: Any, gap: Any, *, goal: float | None = None, claims: int | None = None
 ) -> ContinuousChain:
-    """The probability that ``capital + premium_rate · time − claims so far`` ever falls below 0 (Sparre Andersen's model).
+    """The probability that ``capital + premium_rate · time − claims so far`` ever falls below 0.
 
     Parameters
     ----------

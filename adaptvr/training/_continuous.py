@@ -43,8 +43,8 @@ def _for_control(task: Task, trainer: Trainer | None) -> Trainer:
         return ControlLeastSquares()
     if not isinstance(given, Approximator) or isinstance(given, Table):
         raise ValueError(
-            f"A {type(given).__name__} cannot be trained in this way as a ContinuousChain's control. Use av.NeuralNet(), "
-            "av.LinearBasis(), av.KernelRidge() or a scikit-learn regressor."
+            f"A {type(given).__name__} cannot be trained in this way as a ContinuousChain's control. Use "
+            "av.NeuralNet(), av.LinearBasis(), av.KernelRidge() or a scikit-learn regressor."
         )
     if isinstance(trainer, TD):
         return FittedTD(trainer.trace_decay and positive_number("trace_decay", trainer.trace_decay, maximum=1))

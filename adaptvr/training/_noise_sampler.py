@@ -32,7 +32,8 @@ from adaptvr.training._way_search import LONGEST, find_ways, tempered
 PILOT_LENGTH = 2000
 MOST_SHIFTS = 24  # outputs that shift the noise, over all parts of the mixture
 WAYS_SHARE = 0.2  # of the training paths, at least
-SETTLED = 3.0  # relative variance of one path, below which the variance itself is minimised
+SETTLED = 8.0  # relative variance of one path, below which the variance itself is minimised
+SAFE_NARROWING = 0.1  # in log spread, beyond that of the chief way
 IMITATED_STEPS = 100_000
 NOT_FOUND = (
     "No path paid anything, even with the noise pushed far out, so there is nothing to learn from. The payoff may be "
@@ -174,7 +175,8 @@ class SamplerTraining(Trainer):
         kept = task.rng.random(len(paid)) < chances
         kept[np.argmax(weights)] = True
         steps = RecordedSteps.of(walked, paid[kept], longest_segment=16)
-        loss = imitation(field, parts, steps, (weights / np.maximum(chances, 1e-300))[kept])
+        safe = SAFE_NARROWING - math.log(min(state.sampler._ways.spreads[0].min(), 1))
+        loss = imitation(field, parts, steps, (weights / np.maximum(chances, 1e-300))[kept], safe)
         return *descend(field, loss, 8 if state.is_blank else 3, max(state.damping, 0.03), task.budget), True
 
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from adaptvr._typing import Array
 from adaptvr.approximators._field import Field
-from adaptvr.approximators._noise_law import NoiseLaw
+from adaptvr.approximators._noise_law import LOG_STEEPEST, NoiseLaw
 from adaptvr.sampling._continuous_walk import Walked
 from adaptvr.training._recorded_steps import RecordedSteps
 
@@ -23,10 +23,16 @@ class _OnSteps:
     parts: int
     steps: RecordedSteps
     inputs: list[Array]
+    safe: float  # the largest log slope that is not penalised
 
     def log_ratios(self, field: Field) -> Array:
+        """Less the penalty on narrowness, as are the scores."""
+
         def term(outputs: Array, rows: slice) -> Array:
-            return NoiseLaw.of(outputs, self.parts).log_ratios(self.steps.normals[:, rows])
+            law = NoiseLaw.of(outputs, self.parts)
+            return law.log_ratios(self.steps.normals[:, rows]) - (
+                self.safe < LOG_STEEPEST and law.narrowness(self.safe)
+            )
 
         return self.steps.along(field, self.inputs, term) * self.steps.is_real
 
@@ -35,7 +41,7 @@ class _OnSteps:
         factors = (factors * self.steps.is_real).astype(np.float32)
 
         def pulls(outputs: Array, rows: slice) -> Array:
-            return NoiseLaw.of(outputs, self.parts).scores(self.steps.normals[:, rows]) * factors[rows]
+            return NoiseLaw.of(outputs, self.parts).scores(self.steps.normals[:, rows], self.safe) * factors[rows]
 
         return self.steps.jacobian(field, self.inputs, pulls)
 
@@ -54,9 +60,9 @@ class _Imitation(_OnSteps):
         return float(-2 * self.weights @ self.log_ratios(field)), slopes
 
 
-def imitation(field: Field, parts: int, steps: RecordedSteps, weights: Array) -> _Imitation:
+def imitation(field: Field, parts: int, steps: RecordedSteps, weights: Array, safe: float = LOG_STEEPEST) -> _Imitation:
     """The weighted log-likelihood of these paths, negated."""
-    return _Imitation(parts, steps, steps.inputs(field), steps.spread(weights))
+    return _Imitation(parts, steps, steps.inputs(field), safe, steps.spread(weights))
 
 
 @dataclass(frozen=True)
@@ -89,4 +95,4 @@ def variance(field: Field, parts: int, walked: Walked, log_drawn: Array) -> _Var
     with np.errstate(divide="ignore"):
         log_payoffs = np.log(np.abs(walked.payoffs)) + walked.log_discounts - log_mean
         log_costs = np.log(np.abs(steps.costs)) - log_mean if steps.costs.any() else None
-    return _Variance(parts, steps, steps.inputs(field), log_payoffs, log_costs, log_drawn)
+    return _Variance(parts, steps, steps.inputs(field), LOG_STEEPEST, log_payoffs, log_costs, log_drawn)

@@ -21,7 +21,8 @@ from adaptvr.training._trainer import Quality, Report, Task, Trainer
 
 FIRST_BUMPS, PASSES = 20, 3
 PATHS_PER_BUMP, CHECKED_PATHS = 50, 500
-PUSH = 2.0  # standard deviations, by which half of the paths are spread further
+PUSH = 2.0  # standard deviations, by which half of the paths are spread further, if there is one variable of noise
+SHARES = (0.7, 0.3)  # of the bumps; the later ones go where the earlier ones fit worst, as at the edge of stopping
 RIDGE = 1e-9
 ROWS_AT_ONCE = 1000
 
@@ -65,7 +66,8 @@ def _spread_paths(task: Task, count: int) -> list[Array]:
     """The states at steps 1, 2, …"""
     problem, rng = task.problem, task.rng
     count = min(count, int(3e7 / problem.steps / len(problem.initial_state)))
-    drifts = PUSH / math.sqrt(problem.steps) * rng.standard_normal((problem._dimension, count)) * (np.arange(count) % 2)
+    pushes = PUSH / problem._dimension / math.sqrt(problem.steps) * (np.arange(count) % 2)
+    drifts = pushes * rng.standard_normal((problem._dimension, count))
     states = [problem._start(count)]
     for t in range(problem.steps):
         task.budget.charge(count)
@@ -79,11 +81,13 @@ def _backward_pass(task: Task, size: int, paths: list[Array]) -> StoppingRule:
     least = float(problem._rewards(problem.steps, paths[-1]).min())
     for t in range(problem.steps, 0, -1):
         states = paths[t - 1]
-        targets = problem._rewards(t, states)
+        rewards = problem._rewards(t, states)
+        targets = np.stack([rewards, np.where(np.isfinite(rewards), np.abs(rewards), 0)])  # signed, and for the sampler
         if values:
             task.budget.charge(len(states) * (1 + 2 * problem._dimension))
             blocks = np.array_split(states, math.ceil(len(states) / ROWS_AT_ONCE))
-            going_on = np.concatenate([Outlook.of(problem, values[-1], t, block).expected for block in blocks])
+            outlooks = (Outlook.of(problem, values[-1], t, block) for block in blocks)
+            going_on = np.hstack([[own.expected, own.means @ values[-1].positive[:-1]] for own in outlooks])
             targets = np.maximum(targets, problem.discount * going_on)
         values.append(_fitted(states, targets, is_positive, size, task.rng))
     # Going on is worth at least what the worst last reward is.
@@ -96,28 +100,46 @@ def _fitted(states: Array, targets: Array, is_positive: Array, size: int, rng: n
     spreads = np.where(raw.std(axis=0) > 1e-12 * np.abs(raw).max(axis=0), raw.std(axis=0), 1.0)
     frame = np.stack([is_positive, raw.mean(axis=0), spreads])
     points = (raw - frame[1]) / frame[2]
-    centres = spread_centres(points, size, rng)
-    nearest = np.sort(cdist(centres, centres), axis=1)[:, 1 : 2 + states.shape[1]]
-    widths = nearest.mean(axis=1) * math.sqrt(states.shape[1]) if len(centres) > 1 else np.ones(1)
-    value = DatedValue(frame, centres, widths, np.empty(0), np.empty(0))
-    features = value.features(points)
-    gram = features.T @ features
-    signed = linalg.cho_solve(linalg.cho_factor(gram + RIDGE * len(points) * np.eye(len(gram))), targets @ features)
-    return value._replace(
-        signed=signed, positive=_positive_fit(features[:, [*range(len(centres)), -1]], np.abs(targets))
-    )
+    centres, widths, errors = np.empty((0, points.shape[1])), np.empty(0), np.ones(len(points))
+    for share in SHARES:
+        more, spacings = _centres(points, errors, math.ceil(share * size), rng)
+        centres, widths = np.vstack([centres, more]), np.append(widths, spacings)
+        value = DatedValue(frame, centres, widths, np.empty(0), np.empty(0))
+        features = value.features(points)
+        gram = features.T @ features + RIDGE * len(points) * np.eye(features.shape[1])
+        signed = linalg.cho_solve(linalg.cho_factor(gram), targets[0] @ features)
+        errors = np.abs(targets[0] - features @ signed)
+    positive = _positive_fit(features[:, [*range(len(centres)), -1]], targets[1])
+    return value._replace(signed=signed, positive=positive)
+
+
+def _centres(points: Array, errors: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Evenly spaced among the points with large errors; and their widths."""
+    rows = np.argsort(rng.exponential(size=len(points)) / (errors + 1e-300))[: 8 * count]
+    centres = spread_centres(points[rows], count, rng)
+    for _ in range(3):  # Lloyd's steps
+        is_own = cdist(centres, points[rows]).argmin(axis=0) == np.arange(len(centres))[:, None]
+        centres = (is_own @ points[rows] + 0.01 * centres) / (is_own.sum(axis=1, keepdims=True) + 0.01)
+    nearest = np.sort(cdist(centres, centres), axis=1)[:, 1 : 2 + points.shape[1]]
+    return centres, nearest.mean(axis=1) if len(centres) > 1 else np.ones(1)
 
 
 def _positive_fit(features: Array, targets: Array) -> Array:
-    """A sampler needs small relative errors. Its constant is floored, so that all noise stays possible."""
+    """A sampler's variance is about ``Σ error² / fit``, so each round weighs the errors by the last one's fit.
+
+    The constant is floored, so that all noise stays possible.
+    """
     from scipy import optimize
 
     typical = float(targets.mean()) or 1.0
-    weights = 1 / (targets / typical + 0.05)
-    weighted = features * weights[:, None]
-    gram = weighted.T @ weighted
-    root = linalg.cholesky(gram + 1e-9 * gram.diagonal().max() * np.eye(len(gram)))
-    wanted = linalg.solve_triangular(root, (weights * targets / typical) @ weighted, trans="T")
-    coefficients = optimize.nnls(root, wanted, maxiter=50 * len(gram))[0]
-    coefficients[-1] = max(coefficients[-1], 0.01)
-    return coefficients
+    fitted = np.ones(len(targets))
+    for _ in range(3):
+        weights = (np.maximum(fitted, targets / typical / 2) + 0.001) ** -0.5
+        weighted = features * weights[:, None]
+        gram = weighted.T @ weighted
+        root = linalg.cholesky(gram + 1e-9 * gram.diagonal().max() * np.eye(len(gram)))
+        wanted = linalg.solve_triangular(root, (weights * targets / typical) @ weighted, trans="T")
+        coefficients = optimize.nnls(root, wanted, maxiter=50 * len(gram))[0]
+        fitted = features @ coefficients
+    coefficients[-1] = max(coefficients[-1], 0.001)
+    return coefficients * typical

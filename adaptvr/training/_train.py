@@ -64,6 +64,8 @@ def train(
     Parameters
     ----------
     problem : Chain, SteadyState, MeanHittingTime, RareEvent, Expectation, or an objective
+        Or a `ContinuousChain`, which gives a `NoiseSampler` or a `NoiseControl`; or `OptimalStopping`, which takes no
+        `approximator` and gives a `StoppingRule`.
         An objective (`LinearLoss`, `FiniteSum`, `ExpectedLoss` or `PolicySearch`) is minimised by `SVRG` or `SGD`.
         It takes no `approximator`, and gives a `Solution`.
     approximator : Approximator, JumpMultipliers, GaussianMixture or scikit-learn regressor, optional

@@ -1,0 +1,133 @@
+"""Continuous chains and optimal stopping.
+
+    python benchmarks/continuous.py asian | rare | bermudan | scaling | shapes [--seeds 5]
+
+`asian` needs QMCPy.
+"""
+
+import argparse
+import math
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+from continuous_problems import PROBLEMS, ruin
+
+import adaptvr as av
+
+
+def timed(function, *arguments, **options):
+    started = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - started
+
+
+def off(result, truth):
+    return abs(result.mean - truth) / result.standard_error
+
+
+def asian(seeds):
+    import qmcpy
+
+    def peer(seed):
+        contract = {"volatility": 0.2, "start_price": 100, "strike_price": 100, "interest_rate": 0.05, "t_final": 1}
+        option = qmcpy.FinancialOption(
+            qmcpy.DigitalNetB2(64, seed=seed), option="ASIAN", asian_mean_quadrature_rule="RIGHT", **contract
+        )
+        return float(qmcpy.CubQMCNetG(option, abs_tol=1e-3).integrate()[0])
+
+    call, truth = PROBLEMS["Asian call at the money"]()
+    plain, rows = av.monte_carlo(call, n=100_000, rng=0).variance, []
+    peer(0), av.monte_carlo(call, n=2048, sampler="sobol", rng=0)
+    for seed in seeds:
+        control, training = timed(av.train, call, purpose="control_variate", rng=seed)
+        gain = plain / av.martingale_control_variate(call, control, n=20_000, rng=seed).variance
+        theirs, their_time = timed(peer, seed)
+        ours = av.martingale_control_variate(call, control, atol=1e-3, sampler="sobol", rng=seed)
+        whole = av.estimate(call, atol=1e-3, rng=seed)
+        errors = np.abs(np.array([theirs, ours.mean, whole.mean]) - truth)
+        rows.append([gain, training, their_time, ours.seconds, whole.seconds, *errors])
+    print("Variance gain, training s, QMCPy s, trained s, av.estimate s, and the errors of those three")
+    for summary in (np.min, np.median, np.max):
+        print(summary.__name__, *(f"{figure:.3g}" for figure in summary(rows, axis=0)))
+
+
+def rare(seeds):
+    print("| Problem | Error of one path: median, most | Most standard errors off | Unreliable | Training, s |")
+    for name in ("Asian call at 200", "Two-sided tail, 32 steps", "Ruin at 1e-20"):
+        chain, truth = PROBLEMS[name]()
+        samplers, seconds = zip(*(timed(av.train, chain, max_steps=10, rng=seed) for seed in seeds), strict=True)
+        results = [av.importance_sampling(chain, own, n=20_000, rng=100 + seed) for seed, own in enumerate(samplers)]
+        errors = np.sqrt([result.relative_variance for result in results])
+        print(
+            f"| {name} | {np.median(errors):.2g}, {errors.max():.2g} | {max(off(own, truth) for own in results):.1f} "
+            f"| {sum(not own.reliable for own in results)} | {np.median(seconds):.1f} |",
+            flush=True,
+        )
+    chain, _ = ruin(0.5, 1e-20)
+    result = av.importance_sampling(chain, av.models.siegmund_tilt(chain), n=20_000, rng=0)
+    print(f"Siegmund's error of one path: {math.sqrt(result.relative_variance):.2g}")
+
+
+def bermudan(seeds):
+    def best_of(shares):
+        def step(t, prices, noise):
+            return prices * np.exp(-0.07 / 3 + 0.2 / math.sqrt(3) * noise)
+
+        def reward(t, prices):
+            return np.maximum(prices.max(axis=1) - 100, 0)
+
+        return av.OptimalStopping([100] * shares, step, reward, 9, shares, discount=math.exp(-0.05 / 3))
+
+    problems = {
+        "Put": av.models.bermudan_option(36, 40, 0.06, 0.2, 1),
+        "Best of 2": best_of(2),
+        "Best of 5": best_of(5),
+    }
+    for name, problem in problems.items():
+        for seed in seeds:
+            bounds, seconds = timed(av.stopping_bounds, problem, n=20_000, rng=seed)
+            low, high = bounds.confidence_interval()
+            print(
+                f"{name}: bounds {bounds.lower.mean:.4f}, {bounds.upper.mean:.4f}; ({low:.4f}, {high:.4f}); {seconds:.1f} s"
+            )
+
+
+def scaling(_):
+    for estimator, strike in ((av.martingale_control_variate, 100), (av.importance_sampling, 200)):
+        purpose = "control_variate" if strike == 100 else "importance_sampling"
+        for steps in (64, 640):
+            call = av.models.asian_option(100, strike, 0.05, 0.2, 1, steps=steps)
+            learned, training = timed(av.train, call, purpose=purpose, max_steps=3, rng=0)
+            seconds = min(estimator(call, learned, n=20_000, rng=0).seconds for _ in range(3))
+            print(f"{purpose}, {steps} steps: training {training:.2f} s, sampling {seconds:.2f} s")
+        call = av.models.asian_option(100, strike, 0.05, 0.2, 1, steps=16)
+        for n in (10**4, 10**6):
+            tracemalloc.start()
+            estimator(call, learned, n=n, rng=0)
+            print(f"{n:,} paths: peak {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB")
+            tracemalloc.stop()
+
+
+def shapes(seeds):
+    print("| Problem | Error of one path | Most standard errors off | Cover | Unreliable | Seconds: median, most |")
+    for name, build in PROBLEMS.items():
+        chain, truth = build()
+        results = [av.estimate(chain, rtol=0.01, max_seconds=60, rng=seed) for seed in seeds]
+        offs, seconds = np.array([off(own, truth) for own in results]), [own.seconds for own in results]
+        print(
+            f"| {name} | {np.median([own.relative_variance for own in results]) ** 0.5:.2g} | {offs.max():.1f} "
+            f"| {(offs < 1.96).sum()} | {sum(not own.reliable for own in results)} "
+            f"| {np.median(seconds):.1f}, {max(seconds):.1f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    jobs = {job.__name__: job for job in (asian, rare, bermudan, scaling, shapes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job", choices=jobs)
+    parser.add_argument("--seeds", type=int, default=5)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", av.AccuracyWarning)
+    jobs[options.job](range(options.seeds))
