@@ -11,7 +11,7 @@ from adaptvr._typing import Seed
 from adaptvr.approximators._stopping_rule import StoppingRule
 from adaptvr.estimators._continuous import ordering_of
 from adaptvr.estimators._run import Request
-from adaptvr.estimators._stopping import sample_bound
+from adaptvr.estimators._stopping import BOUNDS, sample_bound
 from adaptvr.problems._continuous_chain import OptimalStopping
 from adaptvr.training._loop import Training
 from adaptvr.training._stopping_regression import StoppingRegression
@@ -114,9 +114,9 @@ def _trained(problem: OptimalStopping, request: Request, progress: bool | None) 
 
 def _bounds(problem: OptimalStopping, rule: StoppingRule, request: Request, ordering: str | None) -> StoppingBounds:
     estimates = []
-    for bound, share in (("controlled", 0.5), ("dual", 1.0)):
+    for bound, share in zip(BOUNDS, (0.5, 1.0), strict=True):
         part = replace(request, budget=request.budget.share(share), started=time.time())
-        estimate = sample_bound(problem, rule, bound, part, ordering)  # type: ignore[arg-type]
-        cost = {"seconds": time.time() - part.started, "evaluations": part.budget.spent}
-        estimates.append(replace(estimate, approximator=rule, **cost))  # type: ignore[arg-type]
+        estimate = sample_bound(problem, rule, bound, part, ordering)
+        seconds = time.time() - part.started
+        estimates.append(replace(estimate, approximator=rule, seconds=seconds, evaluations=part.budget.spent))
     return StoppingBounds(estimates[0], estimates[1], rule)

@@ -88,9 +88,7 @@ def bermudan(seeds):
         for seed in seeds:
             bounds, seconds = timed(av.stopping_bounds, problem, n=20_000, rng=seed)
             low, high = bounds.confidence_interval()
-            print(
-                f"{name}: bounds {bounds.lower.mean:.4f}, {bounds.upper.mean:.4f}; ({low:.4f}, {high:.4f}); {seconds:.1f} s"
-            )
+            print(f"{name}: {bounds.lower.mean:.4f}, {bounds.upper.mean:.4f}; ({low:.4f}, {high:.4f}); {seconds:.1f} s")
 
 
 def scaling(_):

@@ -48,7 +48,7 @@ class NoiseLaw(NamedTuple):
             outputs, shares = outputs[parts:], odds / odds.sum(axis=0)
         shifts, slopes, skews = outputs.reshape(3, parts, -1, outputs.shape[1])
         shifts = np.clip(shifts, -LARGEST_SHIFT, LARGEST_SHIFT).astype(precision, copy=False)
-        log_slopes = (LOG_STEEPEST * np.tanh(slopes / LOG_STEEPEST)).astype(precision, copy=False)
+        log_slopes: Array = (LOG_STEEPEST * np.tanh(slopes / LOG_STEEPEST)).astype(precision, copy=False)
         skews = (MOST_SKEW * np.tanh(skews)).astype(precision, copy=False)
         return cls(shares, shifts, log_slopes, np.exp(log_slopes), skews)
 

@@ -41,7 +41,7 @@ class Ways(NamedTuple):
         return Ways(self.drifts[rows], self.spreads[rows], self.chances[rows], self.steps)
 
     def joined(self, other: Ways) -> Ways:
-        drifts, spreads, chances = (np.concatenate(pair) for pair in zip(self[:3], other[:3], strict=True))  # type: ignore[arg-type]
+        drifts, spreads, chances = (np.concatenate(pair) for pair in zip(self[:3], other[:3], strict=True))
         return Ways(drifts, spreads, chances, self.steps)
 
     def means(self, t: int) -> Array:

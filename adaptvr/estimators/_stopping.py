@@ -17,6 +17,7 @@ from adaptvr.problems._continuous_chain import OptimalStopping
 from adaptvr.sampling._noise_streams import Stream
 
 Bound = Literal["controlled", "tilted", "dual"]
+BOUNDS: tuple[Bound, Bound] = ("controlled", "dual")  # lower and upper
 METHODS = {
     "controlled": "a lower bound, from a stopping rule with its martingale as the control",
     "tilted": "a lower bound, from a stopping rule under importance sampling",

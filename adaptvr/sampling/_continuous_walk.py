@@ -119,7 +119,7 @@ def walk(
                 walked.log_discounts[paths[ends]] = log_discount
             if t + 1 == max_length:
                 walked.cut_off[paths[~(ends | is_lost)]] = True
-                is_lost[:] = True
+                is_lost = np.ones(len(paths), dtype=bool)
             if (leaves := ends | is_lost).any():
                 walked.lengths[paths[leaves]], walked.memory[:, paths[leaves]] = t + 1, memory[:, leaves]
                 states, paths, memory = np.asfortranarray(states[~leaves]), paths[~leaves], memory[:, ~leaves]

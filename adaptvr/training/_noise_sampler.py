@@ -144,7 +144,7 @@ class SamplerTraining(Trainer):
         dimension, visits = task.problem._dimension, walked.visits
         shares = _fewest_ways(walked, drawn)[1:]
         order = np.argsort(-shares)[: np.count_nonzero(shares)]
-        parts = []  # of logit, shifts and spreads
+        parts: list[tuple[float, Array, Array]] = []  # of logit, shifts and spreads
         for way in order:
             drift = ways.drifts[way] @ time_basis(np.arange(walked.lengths[walked.pays].min()), ways.steps).mean(axis=0)
             if ways.chances[way] < 1:
@@ -166,8 +166,8 @@ class SamplerTraining(Trainer):
         alone = np.append(1.0, np.zeros(len(state.drawn) - 1))
         is_settled = state.drawn[0] > 0 and _relative_variance(walked, state.drawn, alone) < SETTLED
         if is_settled and not self.only_imitates:
-            loss = variance(field, parts, walked, log_mixed(walked.memory[:-1], state.drawn))
-            return *descend(field, loss, 2, state.damping, task.budget), False
+            squares = variance(field, parts, walked, log_mixed(walked.memory[:-1], state.drawn))
+            return *descend(field, squares, 2, state.damping, task.budget), False
         paid = np.flatnonzero(log_sizes > -np.inf)
         weights = tempered(log_sizes[paid], min(max(0.15, 20 / len(paid)), 0.9))[0]
         # Light paths are thinned at random, which keeps the weighted sum right on average.

@@ -78,7 +78,7 @@ class _Variance(_OnSteps):
         roots, scores, earlier = np.exp(halves), np.exp(self.log_payoffs - whole + halves), 0.0
         if self.log_costs is not None:
             costs = np.exp(np.minimum(self.log_costs - steps.before(ratios) + steps.spread(halves), 30))
-            scores, earlier = scores + steps.sums(costs), steps.before(costs) + costs  # type: ignore[assignment]
+            scores, earlier = scores + steps.sums(costs), steps.before(costs) + costs
         errors = scores - roots
 
         def slopes() -> tuple[Array, Array]:

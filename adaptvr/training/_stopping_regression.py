@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from adaptvr._typing import Array
 from adaptvr.approximators._kernels import spread_centres
 from adaptvr.approximators._stopping_rule import DatedValue, Outlook, StoppingRule
-from adaptvr.estimators._stopping import stopped_paths
+from adaptvr.estimators._stopping import BOUNDS, stopped_paths
 from adaptvr.problems._continuous_chain import OptimalStopping
 from adaptvr.sampling._noise_streams import independent
 from adaptvr.training._trainer import Quality, Report, Task, Trainer
@@ -46,7 +46,7 @@ class StoppingRegression(Trainer):
         streams = [np.random.default_rng(seed) for _ in range(2)]
         lower, upper = (
             stopped_paths(problem, rule, bound, CHECKED_PATHS, independent(problem._dimension, rng), rng, task.budget)
-            for bound, rng in zip(("controlled", "dual"), streams, strict=True)
+            for bound, rng in zip(BOUNDS, streams, strict=True)
         )
         low, high = float(lower.scores.mean()), float(upper.scores.mean())
         gap = abs(high - low) + float(lower.scores.std() + upper.scores.std()) / math.sqrt(CHECKED_PATHS)
@@ -76,7 +76,8 @@ def _spread_paths(task: Task, count: int) -> list[Array]:
 
 
 def _backward_pass(task: Task, size: int, paths: list[Array]) -> StoppingRule:
-    problem, values = task.problem, []
+    problem = task.problem
+    values: list[DatedValue] = []
     is_positive = np.all([states.min(axis=0) > 0 for states in paths], axis=0) & (problem.initial_state > 0)
     least = float(problem._rewards(problem.steps, paths[-1]).min())
     for t in range(problem.steps, 0, -1):

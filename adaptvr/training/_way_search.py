@@ -170,7 +170,7 @@ def _improved(task: Task, ways: Ways, lengths: Array, log_amounts: Array) -> Fou
         limit = ways.steps or int(min(max(4 * longest, 100), LONGEST))
         walked = _follow(task, ways, np.repeat(moving, paths), limit)
         log_sizes, paid, longest = walked.log_sizes, walked.log_amounts, 0
-        for number, way in enumerate(moving):
+        for number, way in enumerate(moving.tolist()):
             rows = number * paths + np.flatnonzero(log_sizes[number * paths : (number + 1) * paths] > -np.inf)
             if len(rows) == 0:
                 settled[way] += 0.5
