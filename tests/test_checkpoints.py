@@ -87,11 +87,23 @@ def test_a_new_process_loads_it_and_import_is_light(file):
     assert printed.split() == ["set()", str(av.load(file)([[3, 4]])[0])]
 
 
+def figures_of(value):
+    states = np.array(STATES, dtype=float)
+    if isinstance(value, av.SteinControl):
+        return value(states / 4, -states / 4)
+    if isinstance(value, av.Critic):
+        return value([0, 1, 2], states)
+    if isinstance(value, av.NoiseControl | av.NoiseSampler):
+        return np.append(value(states, 1), value._field(1, states))
+    return value(STATES) if callable(value) else value.multipliers_
+
+
 @pytest.mark.parametrize("name", json.loads((KEPT / "values.json").read_text()))
 def test_files_of_every_released_format_still_open(name):
     expected = json.loads((KEPT / "values.json").read_text())[name]
     value = av.load(KEPT / name)
-    np.testing.assert_allclose(value(STATES) if callable(value) else value.multipliers_, expected, rtol=1e-9)
+    tolerances = {"rtol": 1e-4, "atol": 1e-5} if "noise" in name else {"rtol": 1e-9}  # those nets are float32
+    np.testing.assert_allclose(figures_of(value), expected, **tolerances)
     assert value.history
 
 
