@@ -30,9 +30,16 @@ from adaptvr.approximators._solution import Solution
 from adaptvr.approximators._stein_control import SteinControl
 from adaptvr.approximators._stopping_rule import StoppingRule
 from adaptvr.approximators._table import Table
+from adaptvr.estimators._conditional import conditional_monte_carlo
 from adaptvr.estimators._control_variate import martingale_control_variate
+from adaptvr.estimators._difference import difference
+from adaptvr.estimators._doubly_robust import doubly_robust
 from adaptvr.estimators._importance_sampling import importance_sampling
+from adaptvr.estimators._linear_controls import control_variates
 from adaptvr.estimators._monte_carlo import monte_carlo
+from adaptvr.estimators._multilevel import multilevel
+from adaptvr.estimators._random_level import unbiased_multilevel
+from adaptvr.estimators._self_normalised import self_normalised
 from adaptvr.estimators._splitting import splitting
 from adaptvr.estimators._subset_simulation import subset_simulation
 from adaptvr.gradients._experiment import compare_policy_gradients
@@ -105,7 +112,11 @@ __all__ = [
     "Table",
     "compare",
     "compare_policy_gradients",
+    "conditional_monte_carlo",
+    "control_variates",
+    "difference",
     "dominating_points",
+    "doubly_robust",
     "estimate",
     "expected_shortfall",
     "gradient",
@@ -116,10 +127,12 @@ __all__ = [
     "models",
     "monte_carlo",
     "most_likely_path",
+    "multilevel",
     "policy_gradient",
     "rarity_sweep",
     "read_draws",
     "select_best",
+    "self_normalised",
     "sensitivity",
     "splitting",
     "stein_control_variates",
@@ -129,5 +142,6 @@ __all__ = [
     "tilt",
     "tilt_for_sum",
     "train",
+    "unbiased_multilevel",
     "value_at_risk",
 ]

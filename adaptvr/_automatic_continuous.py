@@ -17,6 +17,7 @@ from adaptvr._typing import Purpose
 from adaptvr.estimators._continuous import controlled, guided, sample_continuous
 from adaptvr.estimators._run import INTERRUPTED, Goal, Request
 from adaptvr.problems._continuous_chain import ContinuousChain
+from adaptvr.sampling._designs import Sobol
 from adaptvr.sampling._noise_measures import NoiseMeasure
 from adaptvr.training._continuous import continuous_training
 from adaptvr.training._loop import Training
@@ -48,7 +49,7 @@ def estimate_continuous(chain: ContinuousChain, request: Request, progress: bool
             "use av.monte_carlo if there are none."
         )
     if training.state.walked is None:
-        nothing = sample_continuous(chain, NoiseMeasure(), "plain Monte Carlo", _pilot(request, 64), None)
+        nothing = sample_continuous(chain, NoiseMeasure(), "plain Monte Carlo", _pilot(request, 64))
         return replace(nothing, warnings=(NOT_FOUND,))
     if plain_relative_variance(training.state) > RARE:
         return _by_importance(chain, training, request, progress)
@@ -64,7 +65,7 @@ def _pilot(request: Request, paths: int = PILOT_PATHS) -> Request:
 
 
 def _plain(chain: ContinuousChain, request: Request) -> Estimate:
-    return sample_continuous(chain, NoiseMeasure(), "plain Monte Carlo", request, "pca")
+    return sample_continuous(chain, NoiseMeasure(), "plain Monte Carlo", request, Sobol())
 
 
 def _by_importance(chain: ContinuousChain, training: Training, request: Request, progress: bool | None) -> Estimate:
@@ -84,7 +85,7 @@ def _by_importance(chain: ContinuousChain, training: Training, request: Request,
         if may_resume:  # a sampler that is far worse than it looked is not worth waiting for
             part.limit = min(part.limit, 4 * _work(last[0], last[0]["step"]) * last[0]["path_length"])
         method = f"importance sampling with a NeuralNet trained for {len(training.history)} steps"
-        result = sample_continuous(chain, guided(chain, sampler), method, replace(request, budget=part), None)
+        result = sample_continuous(chain, guided(chain, sampler), method, replace(request, budget=part))
         if result.reliable or not may_resume or INTERRUPTED in result.warnings:
             break
         least_steps = 2 * len(training.history)
@@ -103,9 +104,9 @@ def _by_even_points(chain: ContinuousChain, length: float, request: Request, pro
     control = training.result()
     measure, method = controlled(chain, control), f"a martingale control trained for {len(training.history)} steps"
     # Sobol points may gain more from the smooth payoff than from what a control leaves of it.
-    if CONTROL_COST * sample_continuous(chain, measure, method, _pilot(request), "pca").variance >= pilot.variance:
+    if CONTROL_COST * sample_continuous(chain, measure, method, _pilot(request), Sobol()).variance >= pilot.variance:
         return _plain(chain, request)
-    return replace(sample_continuous(chain, measure, method, request, "pca"), approximator=control)
+    return replace(sample_continuous(chain, measure, method, request, Sobol()), approximator=control)
 
 
 def _plain_work(request: Request, pilot: Estimate, length: float) -> float:

@@ -17,6 +17,7 @@ from adaptvr.estimators._run import INTERRUPTED, Request
 from adaptvr.estimators._static_checks import no_estimate
 from adaptvr.estimators._static_run import sample_evenly
 from adaptvr.problems._static import Expectation, Static
+from adaptvr.sampling._designs import Sobol
 from adaptvr.sampling._proposals import MixtureProposal
 from adaptvr.training._cross_entropy import CrossEntropy
 from adaptvr.training._loop import Training, keeping_training
@@ -50,7 +51,7 @@ def estimate_static(
             and (control := better_control(problem, training.state.pool, proposal, request))
         ):
             with keeping_training(lambda: control):
-                result = replace(sample_with_control(problem, control, request), approximator=control)
+                result = replace(sample_with_control(problem, control, request, Sobol()), approximator=control)
             return result._with_warnings(*_doubts(training, result, size))
         if training.ended in ("failed", "interrupted") or not (budget.is_limited or training.state.refinements):
             part = replace(

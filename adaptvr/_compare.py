@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import warnings
 from collections.abc import Mapping
@@ -17,7 +18,9 @@ from adaptvr._typing import Purpose, Seed
 from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._samplers import JumpMultipliers, Sampler
 from adaptvr.estimators._control_variate import martingale_control_variate
+from adaptvr.estimators._designed import design_of
 from adaptvr.estimators._importance_sampling import importance_sampling
+from adaptvr.estimators._monte_carlo import monte_carlo
 from adaptvr.training._train import is_bare_regressor, train
 
 WARM_UP_SECONDS = 0.05
@@ -73,6 +76,8 @@ def compare(problem: Any, methods: Mapping[str, Any], *, rng: Seed = None, **sto
         From a name to one of these:
 
         - an estimator that needs only the problem, such as `monte_carlo`;
+        - the same with its other arguments set by `functools.partial`, such as `control_variates` or `difference`;
+        - the name of one of `monte_carlo`'s samplers;
         - ``(estimator, approximator)``, or ``(estimator, approximator, trainer)``. An untrained
           approximator is first trained for that estimator;
         - an approximator or sampler alone, which is used for what it was trained for.
@@ -102,7 +107,8 @@ def compare(problem: Any, methods: Mapping[str, Any], *, rng: Seed = None, **sto
     for name, (estimator, arguments) in plans.items():
         training, sampling = (np.random.default_rng(seed) for seed in stream.integers(2**63, size=2))
         if arguments and (len(arguments) == 2 or _needs_training(arguments[0])):
-            purpose: Purpose = "control_variate" if estimator is martingale_control_variate else "importance_sampling"
+            is_control = getattr(estimator, "func", estimator) is martingale_control_variate
+            purpose: Purpose = "control_variate" if is_control else "importance_sampling"
             arguments = [train(problem, *arguments, purpose=purpose, rng=training)]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
@@ -122,6 +128,9 @@ def _needs_training(approximator: Any) -> bool:
 
 
 def _plan(name: Any, method: Any) -> tuple[Any, list[Any]]:
+    if isinstance(method, str):
+        design_of(method)
+        return functools.partial(monte_carlo, sampler=method), []
     if isinstance(method, Learned | Sampler):
         is_control = isinstance(method, Learned) and method.trained_for.get("purpose") == "control_variate"
         return martingale_control_variate if is_control else importance_sampling, [method]

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 from adaptvr._estimate import ConfidenceInterval, Estimate, _Figures
 from adaptvr._typing import Seed
 from adaptvr.approximators._stopping_rule import StoppingRule
-from adaptvr.estimators._continuous import ordering_of
+from adaptvr.estimators._designed import design_of
 from adaptvr.estimators._run import Request
 from adaptvr.estimators._stopping import BOUNDS, sample_bound
 from adaptvr.problems._continuous_chain import OptimalStopping
+from adaptvr.sampling._designs import Design
 from adaptvr.training._loop import Training
 from adaptvr.training._stopping_regression import StoppingRegression
 from adaptvr.training._trainer import Task
@@ -76,8 +77,8 @@ def stopping_bounds(
     """
     if not isinstance(problem, OptimalStopping):
         raise TypeError(f"`problem` must be an av.OptimalStopping, but got {type(problem).__name__}.")
-    request, order = Request.of(n, rtol, atol, max_seconds, rng, n_jobs), ordering_of(problem, sampler, ordering)
-    bounds = _bounds(problem, _trained(problem, request, None) if rule is None else rule, request, order)
+    request, design = Request.of(n, rtol, atol, max_seconds, rng, n_jobs), design_of(sampler, ordering, True)
+    bounds = _bounds(problem, _trained(problem, request, None) if rule is None else rule, request, design)
     return StoppingBounds(bounds.lower._announced(), bounds.upper._announced(), bounds.rule)
 
 
@@ -85,7 +86,7 @@ def estimate_stopping(problem: OptimalStopping, request: Request, progress: bool
     """The middle of the bounds, with an interval that spans them."""
     goal = request.goal
     tighter = replace(goal, rtol=goal.rtol and goal.rtol / 2, atol=goal.atol and goal.atol / 2)
-    bounds = _bounds(problem, _trained(problem, request, progress), replace(request, goal=tighter), None)
+    bounds = _bounds(problem, _trained(problem, request, progress), replace(request, goal=tighter), Design())
     (low, high), n = bounds.confidence_interval(), min(bounds.lower.n, bounds.upper.n)
     middle = (low + high) / 2 if math.isfinite(high - low) else bounds.lower.mean
     result = Estimate(
@@ -112,11 +113,11 @@ def _trained(problem: OptimalStopping, request: Request, progress: bool | None) 
     return rule
 
 
-def _bounds(problem: OptimalStopping, rule: StoppingRule, request: Request, ordering: str | None) -> StoppingBounds:
+def _bounds(problem: OptimalStopping, rule: StoppingRule, request: Request, design: Design) -> StoppingBounds:
     estimates = []
     for bound, share in zip(BOUNDS, (0.5, 1.0), strict=True):
         part = replace(request, budget=request.budget.share(share), started=time.time())
-        estimate = sample_bound(problem, rule, bound, part, ordering)
+        estimate = sample_bound(problem, rule, bound, part, design)
         seconds = time.time() - part.started
         estimates.append(replace(estimate, approximator=rule, seconds=seconds, evaluations=part.budget.spent))
     return StoppingBounds(estimates[0], estimates[1], rule)

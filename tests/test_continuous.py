@@ -12,7 +12,8 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import adaptvr as av
 from adaptvr.approximators._noise_law import NoiseLaw, output_count
-from adaptvr.sampling._noise_streams import even
+from adaptvr.sampling._designs import Room, Sobol
+from adaptvr.sampling._noise_streams import leading_size, stream_for
 
 normal = stats.norm
 CALL = av.models.european_option(100, 100, 0.05, 0.2, 1, steps=6)
@@ -76,7 +77,9 @@ def test_a_proposal_has_the_density_and_the_scores_that_it_claims(parts, seed):
 @pytest.mark.parametrize("ordering", ["pca", "bridge", "time"])
 @pytest.mark.parametrize("steps", [7, 45])
 def test_sobol_noise_is_standard_normal(ordering, steps):
-    stream = even([8192] * 2, 2, steps, ordering, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    points = next(Sobol().plan(8 * 16384, Room(leading_size(2, steps), 16384, 16384, False), rng).batches)
+    stream = stream_for(points, 2, steps, ordering, rng)
     noise = np.vstack([stream(t, np.arange(16384)) for t in range(steps)])
     assert np.abs(noise @ noise.T / 16384 - np.eye(2 * steps)).max() < 5 * math.sqrt(2 / 16384)
 

@@ -100,13 +100,13 @@ class NoiseSampler(NoiseGuide):
     _shares: Array  # of the paths: the field's first, then each way's
 
     def _arrays(self) -> dict[str, Array]:
-        ways = {"drifts": self._ways.drifts, "spreads": self._ways.spreads, "chances": self._ways.chances}
+        ways = {name: getattr(self._ways, name) for name in ("drifts", "spreads", "chances", "lasts")}
         return super()._arrays() | ways | {"shares": self._shares, "layout": np.array([self._parts, self._ways.steps])}
 
     def _restore(self, arrays: dict[str, Array]) -> None:
         super()._restore(arrays)
         self._parts, steps = arrays["layout"].tolist()
-        self._ways = Ways(arrays["drifts"], arrays["spreads"], arrays["chances"], steps)
+        self._ways = Ways(arrays["drifts"], arrays["spreads"], arrays["chances"], arrays["lasts"], steps)
         self._shares = arrays["shares"].reshape(self._ways.size + 1)
         if len(self._field.scales) != output_count(self._parts, self._dimension):
             raise ValueError("its outputs do not fit its noise")

@@ -9,60 +9,49 @@ from typing import Any
 
 import numpy as np
 
-from adaptvr._arguments import one_of
 from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate
-from adaptvr._typing import Array
+from adaptvr._typing import Array, StateFunction
 from adaptvr.approximators._base import Approximator
 from adaptvr.approximators._field import with_time
 from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._noise_guides import NoiseControl, NoiseGuide, NoiseSampler
 from adaptvr.approximators._ways import Ways
-from adaptvr.estimators._continuous_source import ContinuousSource, Scored
-from adaptvr.estimators._run import Request, run
+from adaptvr.estimators._designed import sample_by_design
+from adaptvr.estimators._path_integrand import PathIntegrand, Scored
+from adaptvr.estimators._run import Request
 from adaptvr.problems import _checks as checks
-from adaptvr.problems._continuous_chain import ContinuousChain, Dynamics
+from adaptvr.problems._continuous_chain import ContinuousChain
 from adaptvr.problems._inputs import as_inputs
 from adaptvr.problems._marginal import is_univariate
 from adaptvr.sampling._continuous_walk import walk
+from adaptvr.sampling._designs import Design
 from adaptvr.sampling._look_ahead import LookAhead
 from adaptvr.sampling._noise_measures import Controlled, Guided, NoiseMeasure, Replaced
-from adaptvr.sampling._noise_streams import ORDERINGS, Stream
+from adaptvr.sampling._noise_streams import Stream
 
 PLAIN_SHARE = 0.05  # of the paths, beside a proposal made from a value function, which may miss a way to pay
 
 
-def ordering_of(problem: Any, sampler: str, ordering: str | None, others: tuple[str, ...] = ("iid",)) -> str | None:
-    """None for independent paths. `others` are the samplers of problems that are not continuous."""
-    is_continuous = isinstance(problem, Dynamics)
-    one_of("sampler", sampler, ("iid", "sobol") if is_continuous else others)
-    one_of("ordering", ordering, (None, *ORDERINGS))
-    if ordering is not None and not (is_continuous and sampler == "sobol"):
-        raise ValueError('`ordering` is for sampler="sobol" on a ContinuousChain. Give that too, or leave it out.')
-    return (ordering or "pca") if is_continuous and sampler == "sobol" else None
-
-
 def sample_continuous(
-    chain: ContinuousChain, measure: NoiseMeasure, method: str, request: Request, ordering: str | None
+    chain: ContinuousChain, measure: NoiseMeasure, method: str, request: Request, design: Design | None = None
 ) -> Estimate:
+    return sample_by_design(path_integrand(chain, measure, request.max_length), design or Design(), method, request)
+
+
+def path_integrand(
+    chain: ContinuousChain, measure: NoiseMeasure, max_length: int | None, beside: StateFunction | None = None
+) -> PathIntegrand:
+    """`beside` makes the columns that go with the terms, from the final states."""
     cost = (chain.steps or 0) * (1 + measure.extra_steps) if chain.stop is None else 0
-    return sample_paths(
-        chain, functools.partial(_scored, chain, measure, request.max_length), method, request, ordering, cost
-    )
-
-
-def sample_paths(
-    problem: Dynamics, simulate: Callable[..., Scored], method: str, request: Request, ordering: str | None, cost: int
-) -> Estimate:
-    method += f" on Sobol points in {ordering} order" if ordering else ""
-    source = ContinuousSource(problem, simulate, method, ordering, request.goal.n, cost)
-    return run(source, request.goal, request.rng, request.budget)
+    return PathIntegrand(chain, functools.partial(_scored, chain, measure, max_length, beside), cost)
 
 
 def _scored(
     chain: ContinuousChain,
     measure: NoiseMeasure,
     max_length: int | None,
+    beside: StateFunction | None,
     count: int,
     stream: Stream,
     rng: np.random.Generator,
@@ -73,7 +62,8 @@ def _scored(
     if doubtful.any():  # a few far draws do no harm if they weigh little
         sizes = np.exp(walked.log_sizes - walked.log_sizes.max())
         doubtful &= sizes[doubtful].sum() > 1e-4 * sizes.sum()
-    return Scored(*walked.scores(), int(walked.pays.sum()), int(walked.cut_off.sum()), int(doubtful.sum()))
+    hits, cut_off, far = (int(flags.sum()) for flags in (walked.pays, walked.cut_off, doubtful))
+    return Scored(*walked.scores(), hits, cut_off, far, None if beside is None else beside(walked.finals))
 
 
 def controlled(chain: ContinuousChain, approximator: Any) -> Controlled:

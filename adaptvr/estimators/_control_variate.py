@@ -5,8 +5,9 @@ from typing import Any
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
 from adaptvr.estimators._chain_run import ChainRun
-from adaptvr.estimators._continuous import controlled, ordering_of, sample_continuous
+from adaptvr.estimators._continuous import controlled, sample_continuous
 from adaptvr.estimators._controlled_replicates import sample_with_control
+from adaptvr.estimators._designed import design_of, require_independent
 from adaptvr.estimators._long_run import by_cycles_if_long_run, centred_estimate
 from adaptvr.estimators._run import Request
 from adaptvr.estimators._stopping import sample_bound
@@ -31,7 +32,7 @@ def martingale_control_variate(
     rng: Seed = None,
     n_jobs: int | None = None,
     max_path_length: int | None = None,
-    sampler: str = "iid",
+    sampler: str | None = None,
     ordering: str | None = None,
 ) -> Estimate:
     """Simulate the chain as it is, and subtract a martingale built from v.
@@ -65,13 +66,15 @@ def martingale_control_variate(
     (6.0, 0.0)
     """
     request = Request.of(n, rtol, atol, max_seconds, rng, n_jobs, max_path_length)
-    order = ordering_of(problem, sampler, ordering, ("iid", "sobol") if isinstance(problem, Static) else ("iid",))
-    if isinstance(problem, OptimalStopping):
-        return request.finish(sample_bound(problem, approximator, "controlled", request, order))
-    if isinstance(problem, ContinuousChain):
-        return request.finish(sample_continuous(problem, controlled(problem, approximator), METHOD, request, order))
+    if isinstance(problem, OptimalStopping | ContinuousChain):
+        design = design_of(sampler or "iid", ordering, True)
+        if isinstance(problem, OptimalStopping):
+            return request.finish(sample_bound(problem, approximator, "controlled", request, design))
+        return request.finish(sample_continuous(problem, controlled(problem, approximator), METHOD, request, design))
     if isinstance(problem, Static):
-        return request.finish(sample_with_control(problem, approximator, request))
+        design = design_of(sampler or "sobol", ordering)
+        return request.finish(sample_with_control(problem, approximator, request, design))
+    require_independent(sampler, ordering)
     if isinstance(problem, SteadyState):
         return request.finish(centred_estimate(problem, request, approximator, METHOD))
 

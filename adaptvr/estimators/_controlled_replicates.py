@@ -10,21 +10,25 @@ from typing import Any
 import numpy as np
 
 from adaptvr._budget import Budget
-from adaptvr._estimate import Estimate
+from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array
 from adaptvr.approximators._gaussians import Mixture
 from adaptvr.approximators._stein_control import SteinControl
+from adaptvr.estimators._designed import Terms, sample_by_design
+from adaptvr.estimators._integrands import StaticIntegrand
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._replicates import ROUNDING, Replicate, ReplicatedSource, ReplicatedTally
 from adaptvr.estimators._run import Request
 from adaptvr.estimators._static_checks import Seen
 from adaptvr.estimators._static_run import sample_evenly
 from adaptvr.problems._static import Expectation, Static
+from adaptvr.sampling._designs import Design, Points, Sobol
 from adaptvr.sampling._proposals import MixtureProposal
-from adaptvr.sampling._widened import widened_normals
+from adaptvr.sampling._sobol import even_noise
+from adaptvr.sampling._widened import widened
 
 
-def sample_with_control(problem: Static, control: Any, request: Request) -> Estimate:
+def sample_with_control(problem: Static, control: Any, request: Request, design: Design) -> Estimate:
     if not (isinstance(problem, Expectation) and isinstance(control, SteinControl)):
         raise TypeError(
             'A static problem takes a control only if it is an Expectation, from av.train(problem, purpose="control_'
@@ -36,6 +40,8 @@ def sample_with_control(problem: Static, control: Any, request: Request) -> Esti
             "This control was fitted to several integrands, or to draws of another law than these inputs'. Use it in "
             'av.stein_control_variates, or learn one with av.train(problem, purpose="control_variate").'
         )
+    if not isinstance(design, Sobol):
+        return sample_by_design(_ControlledIntegrand(problem, control), design, "a learned control variate", request)
     plain, source = MixtureProposal(Mixture.standard(problem._dimension)), partial(_ControlledSource, control=control)
     return sample_evenly(problem, plain, "Sobol points with a learned control variate", request, source)
 
@@ -57,13 +63,28 @@ class _ControlledSource(ReplicatedSource):
 
     def _replicate(self, size: int, rng: np.random.Generator, budget: Budget) -> tuple[Replicate, Seen]:
         budget.charge()
-        normals, weights = widened_normals(size, self.problem._dimension, rng, evenly=True)
+        noise = even_noise(size, self.problem._dimension, rng, False)[1]
+        terms = _ControlledIntegrand(self.problem, self.control).terms(Points(size, noise), "", rng, budget)
+        own = Moments.of(terms.values)
+        return Replicate(size, own.mean, own.log_unit, ()), terms.evidence
+
+
+class _ControlledIntegrand(StaticIntegrand):
+    is_plain = False
+
+    def __init__(self, problem: Static, control: SteinControl) -> None:
+        super().__init__(problem)
+        self.control = control
+
+    def terms(self, points: Points, ordering: str, rng: np.random.Generator, budget: Budget) -> Terms:
+        normals, weights = widened(points.normals(self.dimension, rng))
         values, centre = self.problem._evaluate(normals, budget), self.control._levels[0]
         terms = weights * (values - centre - control_at(self.problem, self.control, normals))
         scale = max(abs(centre), self.control._spreads[0])
         # A point out of reach matters only by its weight.
         culprits = np.where(np.abs(terms) > 1e-6 * scale, self.problem._inputs._out_of_reach(normals), -1)
         # What is left has a heavy tail as a rule. That matters only if it is large beside the function itself.
-        seen = Seen.of_terms(scale + terms, np.zeros(size), culprits, values.min())
-        own = Moments.of(centre + terms, np.zeros(size))
-        return Replicate(size, own.mean, own.log_unit, ()), seen
+        return Terms(centre + terms, None, Seen.of_terms(scale + terms, None, culprits, values.min()))
+
+    def judged(self, evidence: Any, figures: _Figures, tails: Moments, method: str) -> Estimate:
+        return super().judged(evidence, figures, evidence.moments, method)

@@ -9,7 +9,9 @@ from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
 from adaptvr.approximators._samplers import Sampler
 from adaptvr.estimators._chain_run import ChainRun, walk_on
-from adaptvr.estimators._continuous import guided, ordering_of, sample_continuous
+from adaptvr.estimators._continuous import guided, sample_continuous
+from adaptvr.estimators._designed import design_of, require_independent, sample_by_design
+from adaptvr.estimators._integrands import WeightedIntegrand
 from adaptvr.estimators._long_run import by_cycles_if_long_run
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._run import Request
@@ -20,6 +22,7 @@ from adaptvr.problems._chain import Chain
 from adaptvr.problems._continuous_chain import ContinuousChain, OptimalStopping
 from adaptvr.problems._long_run import LongRun
 from adaptvr.problems._static import Static
+from adaptvr.sampling._designs import Sobol
 from adaptvr.sampling._graph import StateGraph
 from adaptvr.sampling._measures import (
     Biased,
@@ -34,6 +37,7 @@ from adaptvr.sampling._proposals import as_proposal
 
 PILOT_PATHS, PILOT_LENGTH = 32, 200
 SHIFT_FACTOR = 4
+METHOD = "importance sampling"
 
 
 def importance_sampling(
@@ -47,7 +51,7 @@ def importance_sampling(
     rng: Seed = None,
     n_jobs: int | None = None,
     max_path_length: int | None = None,
-    sampler: str = "iid",
+    sampler: str | None = None,
     ordering: str | None = None,
 ) -> Estimate:
     """Simulate under the change of measure that would have zero variance if v were exact.
@@ -84,11 +88,12 @@ def importance_sampling(
     max_path_length : int, optional
         A path this long makes the result unreliable. By default 1e7 steps on a chain small enough to
         list, and 1e5 otherwise.
-    sampler : {"iid", "sobol"}, optional
-        Whether the noise of a `ContinuousChain` is independent, or comes from replicates of scrambled Sobol points.
+    sampler : str, optional
+        One of those of `monte_carlo`. By default "sobol" for a static problem, and otherwise "iid".
     ordering : {"pca", "bridge", "time"}, optional
-        What the first Sobol coordinates set: the principal components of a random walk driven by the noise (the
-        default), its end and then its midpoints, or its first steps.
+        For a `ContinuousChain`, what the first even or stratified coordinates set:
+        the principal components of a random walk driven by the noise (the default), its end and then its midpoints, or
+        its first steps.
 
     Returns
     -------
@@ -102,22 +107,21 @@ def importance_sampling(
     '2.8e-24'
     """
     request = Request.of(n, rtol, atol, max_seconds, rng, n_jobs, max_path_length)
-    order = ordering_of(problem, sampler, ordering, ("iid", "sobol") if isinstance(problem, Static) else ("iid",))
-    if isinstance(problem, OptimalStopping):
-        return request.finish(sample_bound(problem, approximator, "tilted", request, order))
-    if isinstance(problem, ContinuousChain):
-        measure = guided(problem, approximator)
-        return request.finish(sample_continuous(problem, measure, "importance sampling", request, order))
+    if isinstance(problem, OptimalStopping | ContinuousChain):
+        design = design_of(sampler or "iid", ordering, True)
+        if isinstance(problem, OptimalStopping):
+            return request.finish(sample_bound(problem, approximator, "tilted", request, design))
+        return request.finish(sample_continuous(problem, guided(problem, approximator), METHOD, request, design))
     if isinstance(problem, Static):
-        return request.finish(
-            sample_evenly(problem, as_proposal(problem, approximator), "importance sampling", request)
-        )
+        design, proposal = design_of(sampler or "sobol", ordering), as_proposal(problem, approximator)
+        if isinstance(design, Sobol):
+            return request.finish(sample_evenly(problem, proposal, METHOD, request))
+        return request.finish(sample_by_design(WeightedIntegrand(problem, proposal), design, METHOD, request))
+    require_independent(sampler, ordering)
 
     def on_chain(chain: Chain, part: Request) -> Estimate:
         run = ChainRun.on(chain, part, approximator)
-        return run.sample(
-            sampling_measure(run.chain, run.graph, approximator, part.rng, part.budget), "importance sampling"
-        )
+        return run.sample(sampling_measure(run.chain, run.graph, approximator, part.rng, part.budget), METHOD)
 
     return request.finish(by_cycles_if_long_run(problem, request, on_chain))
 

@@ -28,24 +28,23 @@ class Moments:
     tail: Array  # the largest absolute values, in falling order
 
     @classmethod
-    def of(cls, scores: Array, log_units: Array) -> Moments:
+    def of(cls, scores: Array, log_units: Array | None = None) -> Moments:
         """Summarise the samples ``scores · exp(log_units)``."""
-        values, log_unit = in_one_unit(scores, log_units)
-        sizes = np.abs(values)
-        mean = float(values.mean())
-        deviations = values - mean
-        squares = float(np.square(deviations).sum())
-        extremes = float(values.min()), float(values.max())
-        return cls(
-            len(values),
-            int(np.count_nonzero(scores)),
-            log_unit,
-            mean,
-            squares,
-            float(sizes.sum()),
-            *extremes,
-            _largest(sizes),
-        )
+        if log_units is None:
+            with np.errstate(all="ignore"):
+                moments = cls.in_unit(scores, 0.0)
+            if moments.nonzero == 0 or abs(math.log(moments.tail[0])) < ORDINARY_RANGE:
+                return moments
+        return replace(cls.in_unit(*in_one_unit(scores, log_units)), nonzero=int(np.count_nonzero(scores)))
+
+    @classmethod
+    def in_unit(cls, values: Array, log_unit: float) -> Moments:
+        n, total, lowest, highest = len(values), float(values.sum()), float(values.min()), float(values.max())
+        deviations = values - total / n
+        squares = float(np.einsum("i,i", deviations, deviations))
+        sizes, size = (values, total) if lowest >= 0 else (np.abs(values, out=deviations), float(deviations.sum()))
+        nonzero = n if lowest > 0 else int(np.count_nonzero(values != 0))
+        return cls(n, nonzero, log_unit, total / n, squares, size, lowest, highest, _largest(sizes))
 
     @property
     def variance(self) -> float:
@@ -69,13 +68,16 @@ class Moments:
         )
 
     def _rescaled(self, log_unit: float) -> Moments:
+        if log_unit == self.log_unit:
+            return self
         factor = math.exp(self.log_unit - log_unit) if self.nonzero else 1.0
         linear = {name: getattr(self, name) * factor for name in ("mean", "absolute_sum", "lowest", "highest", "tail")}
         return replace(self, log_unit=log_unit, squared_deviations=self.squared_deviations * factor**2, **linear)
 
 
-def in_one_unit(scores: Array, log_units: Array) -> tuple[Array, float]:
+def in_one_unit(scores: Array, log_units: Array | None = None) -> tuple[Array, float]:
     """The numbers ``scores · exp(log_units)`` as multiples of one unit, and its log."""
+    log_units = np.zeros(1) if log_units is None else log_units
     with np.errstate(divide="ignore"):
         log_sizes = np.log(np.abs(scores)) + log_units
     largest = float(log_sizes.max())
@@ -86,5 +88,10 @@ def in_one_unit(scores: Array, log_units: Array) -> tuple[Array, float]:
 
 
 def _largest(sizes: Array) -> Array:
+    if len(sizes) > 16 * TAIL_SIZE:  # a sample gives a bar that somewhat more than enough of them clear
+        stride = len(sizes) // (2 * TAIL_SIZE)
+        bar = np.sort(sizes[::stride])[-(2 * TAIL_SIZE // stride + 8)]
+        if len(above := sizes.compress(sizes > bar)) >= TAIL_SIZE or np.count_nonzero(sizes >= bar) >= TAIL_SIZE:
+            sizes = np.append(above, np.full(max(TAIL_SIZE - len(above), 0), bar))
     # Sorting is vectorised, and does not slow down on ties as a partition does.
     return np.sort(sizes)[: -TAIL_SIZE - 1 : -1].copy()

@@ -1,12 +1,16 @@
 """Plain simulation, the baseline for everything else."""
 
+from typing import Any
+
 from adaptvr._estimate import Estimate
-from adaptvr._typing import Seed
+from adaptvr._typing import Seed, StateFunction
 from adaptvr.approximators._gaussians import Mixture
-from adaptvr.estimators._continuous import ordering_of, sample_continuous
+from adaptvr.estimators._continuous import path_integrand
+from adaptvr.estimators._designed import Integrand, design_of, require_independent, sample_by_design
+from adaptvr.estimators._integrands import StaticIntegrand
 from adaptvr.estimators._long_run import by_cycles_if_long_run, centred_estimate, plain_estimate
-from adaptvr.estimators._run import Request, run
-from adaptvr.estimators._static_run import IndependentSource, sample_evenly
+from adaptvr.estimators._run import Request
+from adaptvr.estimators._static_run import sample_evenly
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._continuous_chain import ContinuousChain
 from adaptvr.problems._long_run import LongRun, SteadyState
@@ -35,8 +39,16 @@ def monte_carlo(
     problem : Chain, ContinuousChain, SteadyState, MeanHittingTime, RareEvent or Expectation
     n, rtol, atol, max_seconds, rng, n_jobs, max_path_length, ordering
         As for `importance_sampling`.
-    sampler : {"iid", "sobol"}
-        Where the random numbers come from. Scrambled Sobol points are for static problems and continuous chains.
+    sampler : str, optional
+        How the random numbers are arranged. All but the first are for static problems and continuous chains.
+
+        - "iid": independently.
+        - "antithetic": in mirrored pairs. A sample is then a pair, so `n` counts pairs and `variance` is that of
+          a pair's mean.
+        - "stratified": two or more points in each box of a grid; with over 4 variables, as "latin_hypercube".
+        - "optimal_strata", "adaptive_strata": more points where the spread is larger, as judged from a pilot or
+          from all the samples so far.
+        - "latin_hypercube", "sobol": in independent replicates, whose spread gives the interval.
 
     Returns
     -------
@@ -48,15 +60,25 @@ def monte_carlo(
     >>> round(result.mean, 2)
     0.25
     """
-    order = ordering_of(problem, sampler, ordering, ("iid", "sobol") if isinstance(problem, Static) else ("iid",))
     request = Request.of(n, rtol, atol, max_seconds, rng, n_jobs, max_path_length)
-    if isinstance(problem, ContinuousChain):
-        return request.finish(sample_continuous(problem, NoiseMeasure(), "plain Monte Carlo", request, order))
-    if isinstance(problem, Static) and sampler == "sobol":
-        plain = MixtureProposal(Mixture.standard(problem._dimension))
-        return request.finish(sample_evenly(problem, plain, "scrambled Sobol points", request))
-    if isinstance(problem, Static):
-        return request.finish(run(IndependentSource(problem), request.goal, request.rng, request.budget))
+    if isinstance(problem, Static | ContinuousChain):
+        design = design_of(sampler, ordering, isinstance(problem, ContinuousChain))
+        if isinstance(problem, Static) and sampler == "sobol":
+            plain = MixtureProposal(Mixture.standard(problem._dimension))
+            return request.finish(sample_evenly(problem, plain, "scrambled Sobol points", request))
+        return request.finish(sample_by_design(plain_integrand(problem, request), design, "plain Monte Carlo", request))
+    require_independent(sampler, ordering)
     if isinstance(problem, SteadyState):
         return request.finish(centred_estimate(problem, request, None, "plain Monte Carlo"))
     return request.finish(by_cycles_if_long_run(problem, request, plain_estimate))
+
+
+def plain_integrand(problem: Any, request: Request, beside: StateFunction | None = None) -> Integrand:
+    """`beside` makes columns to go with the terms, from a static problem's inputs or a path's final state."""
+    if isinstance(problem, ContinuousChain):
+        return path_integrand(problem, NoiseMeasure(), request.max_length, beside)
+    if not isinstance(problem, Static):
+        raise TypeError(
+            f"This method is for an av.Expectation, av.RareEvent or av.ContinuousChain, but got {problem!r:.80}."
+        )
+    return StaticIntegrand(problem, beside)

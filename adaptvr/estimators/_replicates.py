@@ -24,7 +24,7 @@ from adaptvr.estimators._error_bar import replicated_error
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._static_checks import Seen, no_estimate
 from adaptvr.problems._static import RareEvent, Static
-from adaptvr.sampling._proposals import Draws, MixtureProposal, Proposal
+from adaptvr.sampling._proposals import MixtureProposal, Proposal, draw_evenly
 from adaptvr.sampling._sobol import along_a_curve
 
 REPLICATES = 8  # in a chunk
@@ -145,7 +145,7 @@ class ReplicatedSource:
         budget.charge()
         surrogate = self.proposal.surrogate
         count = self._candidates(size)
-        draws = self.proposal.draw(count, rng)
+        draws = draw_evenly(self.proposal, count, rng)
         chances, rates, rows = np.zeros(count), np.ones(count), np.arange(count)
         if surrogate is not None:
             scores = np.nan_to_num(surrogate.scores(draws.normals, draws.regions))
@@ -154,7 +154,7 @@ class ReplicatedSource:
             stakes = np.exp(np.minimum(draws.log_weights - surrogate.log_cap, 0))
             rates = _rates(stakes * np.where(is_trusted | (scores > 0), doubts(scores), 1), size)
             rows = _systematic(rates, along_a_curve(draws.uniforms), size, rng)
-        values = self._values(draws, rows, budget)
+        values = draws.values(self.problem, rows, budget)
         integrand, log_weights = self.problem._integrand(values), draws.log_weights
         terms = chances.copy()
         terms[rows] += (integrand - chances[rows]) / rates[rows]
@@ -163,14 +163,6 @@ class ReplicatedSource:
         seen = Seen.of(self.problem, draws.normals[rows], values, log_weights[rows])
         kept = (values, log_weights, self.problem._inputs._out_of_reach(draws.normals)) if self.keeps_samples else ()
         return Replicate(size, float(mean), log_unit, kept), seen
-
-    def _values(self, draws: Draws, rows: Array, budget: Budget) -> Array:
-        if draws.points is None:
-            return self.problem._evaluate(draws.normals[rows], budget)
-        # The user's function need not be defined where the inputs cannot lie.
-        values, is_possible = np.ones(len(rows)), draws.log_weights > -np.inf
-        values[is_possible] = self.problem._evaluate_at(draws.points[is_possible], budget)
-        return values
 
 
 def _rates(stakes: Array, size: int) -> Array:

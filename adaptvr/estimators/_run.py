@@ -147,10 +147,12 @@ class Request:
 
 
 def run(source: Source[Any], goal: Goal, rng: np.random.Generator, budget: Budget) -> Estimate:
-    return _Run(source, goal, rng, budget).result()
+    return Run(source, goal, rng, budget).result()
 
 
-class _Run(Generic[T]):
+class Run(Generic[T]):
+    """A source that learns from its samples has a method `adapted`, which is called between rounds."""
+
     def __init__(self, source: Source[T], goal: Goal, rng: np.random.Generator, budget: Budget) -> None:
         self.source, self.goal, self.budget = source, goal, budget
         self.streams = np.random.SeedSequence(rng.integers(2**63, size=2).tolist())
@@ -163,7 +165,7 @@ class _Run(Generic[T]):
 
     def result(self) -> Estimate:
         if self.goal.n is not None:
-            self._draw_up_to(self.goal.n)
+            self.draw_up_to(self.goal.n)
             estimate = self._checked()
             if estimate.n < self.goal.n and not self.tally.is_spoilt:
                 limit = "`max_seconds`" if self.budget.limit == math.inf else "The budget"
@@ -175,15 +177,15 @@ class _Run(Generic[T]):
         except KeyboardInterrupt:
             return self.source.estimate(self.tally)._with_warnings(INTERRUPTED)
         if self.goal.has_tolerance and (shortfall := self.goal.shortfall(estimate)) > 1:
-            return estimate._with_warnings(_missed_tolerance(shortfall))
+            return estimate._with_warnings(missed_tolerance(shortfall))
         return estimate
 
     def _to_tolerance(self) -> Estimate:
         least = min(self.source.least_samples, LEAST_WORK * self.tally.n / max(self.tally.evaluations, 1))
         foreseen = self.tally.n * min(self.goal.shortfall(self.source.estimate(self.tally)), 1e100) ** 2
         if self.source.fixed_cost and not self.goal.has_tolerance and self.budget.evaluations_left < math.inf:
-            self._draw_up_to(self.tally.n + int(self.budget.evaluations_left))
-        self._draw_up_to(int(np.clip(foreseen if self.goal.has_tolerance else 0, least, 2 * least)))
+            self.draw_up_to(self.tally.n + int(self.budget.evaluations_left))
+        self.draw_up_to(int(np.clip(foreseen if self.goal.has_tolerance else 0, least, 2 * least)))
         last_chance = math.inf
         while self.can_go_on:
             estimate = self.source.estimate(self.tally)
@@ -194,14 +196,10 @@ class _Run(Generic[T]):
                     return estimate
             # Aiming past the tolerance makes it unlikely that a lucky dip in the variance decides.
             growth = 1.2 * min(self.goal.shortfall(estimate), 1e100) ** 2
-            if not self.budget.is_limited and self._is_hopeless(growth):
+            if is_hopeless(self.budget, self.started, growth):
                 break
-            self._draw_up_to(math.ceil(self.tally.n * min(max(growth, 1.25 if estimate.reliable else 2), GROWTH)))
+            self.draw_up_to(math.ceil(self.tally.n * min(max(growth, 1.25 if estimate.reliable else 2), GROWTH)))
         return self._checked()
-
-    def _is_hopeless(self, growth: float) -> bool:
-        elapsed = time.time() - self.started
-        return elapsed > PATIENCE_SECONDS and elapsed * growth > HOPELESS_SECONDS
 
     def _checked(self) -> Estimate:
         with one_thread():
@@ -217,12 +215,17 @@ class _Run(Generic[T]):
         self.sampling.record(tally.evaluations)
         return tally
 
-    def _draw_up_to(self, total: int) -> None:
+    def draw_up_to(self, total: int) -> None:
         while self.can_go_on and self.tally.n < total:
             affordable = 0.8 * self.sampling.evaluations_left * self.tally.n / max(self.tally.evaluations, 1)
             if self.source.fixed_cost:
                 affordable = self.sampling.evaluations_left / self.source.fixed_cost
-            count = int(min(total - self.tally.n, affordable, 64 * self.tally.n))
+            growth = 64.0
+            if adapted := getattr(self.source, "adapted", None):
+                self.source, growth = adapted(self.tally)
+            # What is left after this round must not be a tiny one.
+            left, most = total - self.tally.n, min(growth, 64) * self.tally.n
+            count = int(min(left if left < 1.5 * most and adapted else min(left, most), affordable))
             if not self.sampling.allows() or count < min(total - self.tally.n, self.tally.n / 50):
                 self.can_go_on = False
                 return
@@ -263,7 +266,13 @@ def _draw(source: Source[T], count: int, rng: np.random.Generator, deadline: flo
         return source.draw(count, rng, Budget(deadline, limit))
 
 
-def _missed_tolerance(shortfall: float) -> str:
+def is_hopeless(budget: Budget, started: float, growth: float) -> bool:
+    """Whether to give up a tolerance that needs this many times the work so far."""
+    elapsed = time.time() - started
+    return not budget.is_limited and elapsed > PATIENCE_SECONDS and elapsed * growth > HOPELESS_SECONDS
+
+
+def missed_tolerance(shortfall: float) -> str:
     if shortfall > 1e6:
         return "The tolerance was not met. If the mean may be 0, give `atol` in place of `rtol`."
     return (

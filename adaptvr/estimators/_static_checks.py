@@ -25,18 +25,21 @@ class Seen:
     log_unreached: float = -math.inf  # of the sum of the terms whose inputs could not be mapped accurately
     unreached_input: int = -1
 
+    is_spoilt = False
+
     @classmethod
     def of(cls, problem: Static, normals: Array, values: Array, log_weights: Array) -> Seen:
         culprits = problem._inputs._out_of_reach(normals)
         return cls.of_terms(problem._integrand(values), log_weights, culprits, values.min())
 
     @classmethod
-    def of_terms(cls, integrand: Array, log_weights: Array, culprits: Array, least: float) -> Seen:
-        integrand = np.where(log_weights > -np.inf, integrand, 0)
-        moments = Moments.of(integrand, np.where(integrand == 0, 0, log_weights))
-        if not (beyond := (culprits >= 0) & (integrand != 0)).any():
+    def of_terms(cls, integrand: Array, log_weights: Array | None, culprits: Array | None, least: float) -> Seen:
+        if log_weights is not None:
+            integrand = np.where(log_weights > -np.inf, integrand, 0)
+        moments = Moments.of(integrand, None if log_weights is None else np.where(integrand == 0, 0, log_weights))
+        if culprits is None or not (beyond := (culprits >= 0) & (integrand != 0)).any():
             return cls(moments, float(least))
-        logs = log_weights[beyond] + np.log(np.abs(integrand[beyond]))
+        logs = np.log(np.abs(integrand[beyond])) + (0 if log_weights is None else log_weights[beyond])
         return cls(moments, float(least), float(np.logaddexp.reduce(logs)), int(culprits[beyond][logs.argmax()]))
 
     def merged(self, other: Seen) -> Seen:
@@ -47,7 +50,7 @@ class Seen:
             max(self, other, key=lambda seen: seen.log_unreached).unreached_input,
         )
 
-    def judged(self, problem: Static, figures: _Figures, n: int, method: str) -> Estimate:
+    def judged(self, problem: Static, figures: _Figures, n: int, method: str, tails: Moments | None = None) -> Estimate:
         moments, is_event = self.moments, isinstance(problem, RareEvent)
         if moments.nonzero == 0:
             unknown = _Figures(0.0, 1.53 / n if is_event else math.inf, 0.0, bounds=problem._bounds)
@@ -60,7 +63,7 @@ class Seen:
                 f"Only {moments.nonzero} of the {n:,} samples count towards the answer, which is too few for an "
                 "interval. Allow more evaluations, and use av.estimate if the event is rare."
             )
-        warnings = tail_warnings(moments)
+        warnings = tail_warnings(tails or moments)
         if self.log_unreached - moments.log_unit - math.log(moments.absolute_sum) > OUT_OF_REACH:
             warnings.append(
                 f"The answer depends on a tail of input {self.unreached_input} that SciPy or floating point cannot "

@@ -10,10 +10,11 @@ import numpy as np
 from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate
 from adaptvr.approximators._stopping_rule import Outlook, StoppingRule, is_worth_stopping
-from adaptvr.estimators._continuous import sample_paths
-from adaptvr.estimators._continuous_source import Scored
+from adaptvr.estimators._designed import sample_by_design
+from adaptvr.estimators._path_integrand import PathIntegrand, Scored
 from adaptvr.estimators._run import Request
 from adaptvr.problems._continuous_chain import OptimalStopping
+from adaptvr.sampling._designs import Design
 from adaptvr.sampling._noise_streams import Stream
 
 Bound = Literal["controlled", "tilted", "dual"]
@@ -26,16 +27,15 @@ METHODS = {
 NUMBERS_AT_ONCE = 100_000
 
 
-def sample_bound(problem: OptimalStopping, rule: Any, bound: Bound, request: Request, ordering: str | None) -> Estimate:
+def sample_bound(problem: OptimalStopping, rule: Any, bound: Bound, request: Request, design: Design) -> Estimate:
     if not isinstance(rule, StoppingRule):
         raise TypeError(
             f"An OptimalStopping problem needs the rule that av.train(problem) returns, but got {rule!r:.80}."
         )
     rule._require_fit(problem)
     simulate = functools.partial(stopped_paths, problem, rule, bound)
-    return sample_paths(
-        problem, simulate, METHODS[bound], request, ordering, problem._last * (2 + 2 * problem._dimension)
-    )
+    paths = PathIntegrand(problem, simulate, problem._last * (2 + 2 * problem._dimension))
+    return sample_by_design(paths, design, METHODS[bound], request)
 
 
 def stopped_paths(

@@ -8,19 +8,21 @@ interval allows for the correlation within chains and between levels (Chan and L
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from adaptvr._arguments import positive_number, whole_number
 from adaptvr._budget import Budget, BudgetExhausted
-from adaptvr._estimate import Estimate
+from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array, Seed
-from adaptvr.estimators._run import Request, run
+from adaptvr.estimators._designed import Terms, sample_by_design
+from adaptvr.estimators._integrands import StaticIntegrand
+from adaptvr.estimators._moments import Moments
+from adaptvr.estimators._run import Request
 from adaptvr.estimators._static_checks import Seen, no_estimate
-from adaptvr.estimators._static_run import IndependentSource, IndependentTally
 from adaptvr.problems._static import RareEvent, Static, require_event
+from adaptvr.sampling._designs import Design, Points
 from adaptvr.sampling._pool import Pool
 from adaptvr.sampling._scouts import scout
 
@@ -44,21 +46,18 @@ class _Population(NamedTuple):
         return _Population(*(column[rows] for column in self))
 
 
-@dataclass(frozen=True)
-class SubsetSource(IndependentSource):
-    levels: tuple[_Level, ...] = ()
+class _Families(StaticIntegrand):
+    """A batch is one population, and a term is the weight of one starting point's descendants that fail."""
 
     first_chunk = 1000
 
-    @property
-    def fixed_cost(self) -> int:
-        return 1 + len(self.levels)
+    def __init__(self, problem: RareEvent, levels: tuple[_Level, ...]) -> None:
+        super().__init__(problem)
+        self.levels, self.fixed_cost = levels, 1 + len(levels)
+        self.free_batch = max(self.free_batch, 512)  # a small population often dies out
 
-    def chunk_size(self, so_far: IndependentTally) -> int:
-        return max(super().chunk_size(so_far), 200)  # a small population often dies out
-
-    def _seen(self, normals: Array, rng: np.random.Generator, budget: Budget) -> Seen:
-        count, log_share = len(normals), 0.0
+    def terms(self, points: Points, ordering: str, rng: np.random.Generator, budget: Budget) -> Terms:
+        normals, count, log_share = points.normals(self.dimension, rng), points.size, 0.0
         population = _Population(normals, self.problem._evaluate(normals, budget), np.arange(count))
         for level in self.levels:
             if not (passed := population.margins <= level.margin).any():
@@ -68,13 +67,14 @@ class SubsetSource(IndependentSource):
         failed, culprits = population.only(population.margins <= 0), np.full(count, -1)
         np.maximum.at(culprits, failed.roots, self.problem._inputs._out_of_reach(failed.normals))
         families = np.bincount(failed.roots, minlength=count).astype(float)
-        return Seen.of_terms(families, np.full(count, log_share), culprits, population.margins.min())
+        log_units = np.full(count, log_share)
+        return Terms(families, log_units, Seen.of_terms(families, log_units, culprits, population.margins.min()))
 
-    def estimate(self, tally: IndependentTally) -> Estimate:
-        estimate = super().estimate(tally)
-        if estimate.reliable and tally.seen is not None and tally.seen.moments.nonzero < FEWEST_FAMILIES:
+    def judged(self, evidence: Any, figures: _Figures, tails: Moments, method: str) -> Estimate:
+        estimate = super().judged(evidence, figures, tails, method)
+        if estimate.reliable and evidence.moments.nonzero < FEWEST_FAMILIES:
             return estimate._with_warnings(
-                f"All the failures descend from {tally.seen.moments.nonzero} starting points, which is too few for an "
+                f"All the failures descend from {evidence.moments.nonzero} starting points, which is too few for an "
                 "interval. Allow more samples, or use av.estimate."
             )
         return estimate
@@ -142,7 +142,7 @@ def subset_simulation(
                 "is flat. Use av.estimate, which does not need a slope.",
             )
         )
-    estimate = run(SubsetSource(problem, method, levels), request.goal, request.rng, request.budget)
+    estimate = sample_by_design(_Families(problem, levels), Design(), method, request)
     if _log_lower_bound(scouts) > estimate.log_mean + math.log1p(3 * min(estimate.relative_error, 1e9)):
         estimate = estimate._with_warnings(
             "Widened draws found a likelier way to fail than the one that the levels lead to, so the result is too "

@@ -13,8 +13,10 @@ from adaptvr._arguments import finite_array, function_argument, numeric_array, o
 from adaptvr._typing import Array, StateFunction
 from adaptvr.problems._continuous_chain import ContinuousChain, OptimalStopping
 
+NUDGE = 1e-5  # relative step of a central difference
 
-class _Contract:
+
+class Contract:
     def __init__(self, strike: float, rate: float, volatility: float, maturity: float, steps: int, kind: str) -> None:
         one_of("kind", kind, ("call", "put"))
         if finite_array("rate", rate).ndim:
@@ -48,7 +50,7 @@ def european_option(
     >>> round(av.estimate(av.models.european_option(100, 100, 0.05, 0.2, 1), atol=0.002, rng=0).mean, 2)
     10.45
     """
-    contract = _Contract(strike, rate, volatility, maturity, steps, kind)
+    contract = Contract(strike, rate, volatility, maturity, steps, kind)
     return ContinuousChain([positive_number("spot", spot)], contract.step, lambda x: contract.reward(steps, x), steps)
 
 
@@ -69,7 +71,7 @@ def asian_option(
     >>> round(av.estimate(av.models.asian_option(100, 100, 0.05, 0.2, 1), atol=0.001, rng=0).mean, 2)
     5.84
     """
-    contract = _Contract(strike, rate, volatility, maturity, steps, kind)
+    contract = Contract(strike, rate, volatility, maturity, steps, kind)
 
     def step(t: int, states: Array, noise: Array) -> Array:
         states[:, 0] = contract.step(t, states[:, 0], noise[:, 0])
@@ -94,7 +96,7 @@ def bermudan_option(
     >>> round(av.estimate(av.models.bermudan_option(36, 40, 0.06, 0.2, 1, steps=5), rng=0).mean, 1)
     4.4
     """
-    contract = _Contract(strike, rate, volatility, maturity, steps, kind)
+    contract = Contract(strike, rate, volatility, maturity, steps, kind)
     return OptimalStopping([positive_number("spot", spot)], contract.step, contract.reward, steps)
 
 
@@ -109,6 +111,7 @@ def euler_scheme(
     noise_dim: int | None = None,
     stop: StateFunction | None = None,
     cost_rate: Callable[[float, Array], Any] | None = None,
+    milstein: bool = False,
 ) -> ContinuousChain:
     """``dX = drift(time, X) dt + diffusion(time, X) dW``, in equal steps. The error bar leaves out the scheme's bias.
 
@@ -124,6 +127,9 @@ def euler_scheme(
     noise_dim : int, optional
     cost_rate : callable, optional
         From a time and states to a cost for each unit of time, ``(n,)``.
+    milstein : bool, optional
+        Add Milstein's term ``σ σ′ (ΔW² − Δt) / 2``, with σ′ from a central difference. Each coordinate's diffusion
+        should depend on no other coordinate.
 
     Examples
     --------
@@ -134,6 +140,8 @@ def euler_scheme(
     for name, function in (("drift", drift), ("diffusion", diffusion)):
         function_argument(name, function, "(time, states) to one row for each state")
     period = positive_number("maturity", maturity) / whole_number("steps", steps)
+    if milstein and noise_dim is not None:
+        raise ValueError("Milstein's scheme needs one Brownian motion for each coordinate. Leave `noise_dim` out.")
 
     def shaped(name: str, result: Any, t: int, shape: tuple[int, ...]) -> Array:
         array = numeric_array(f"{name}(time, states)", result)
@@ -149,6 +157,10 @@ def euler_scheme(
         shape = states.shape if noise_dim is None else (*states.shape, noise_dim)
         sizes = shaped("diffusion", diffusion(t * period, states), t, shape)
         shocks = sizes * noise if noise_dim is None else np.einsum("nij,nj->ni", sizes, noise)
+        if milstein:
+            nudges = NUDGE * np.maximum(np.abs(states), NUDGE * np.abs(sizes) + 1e-300)
+            up, down = (shaped("diffusion", diffusion(t * period, states + own), t, shape) for own in (nudges, -nudges))
+            shocks = shocks + sizes * (up - down) / (4 * nudges) * (noise**2 - 1) * math.sqrt(period)
         return (
             states + shaped("drift", drift(t * period, states), t, states.shape) * period + shocks * math.sqrt(period)
         )

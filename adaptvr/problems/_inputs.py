@@ -31,6 +31,10 @@ class Inputs(ABC):
     @abstractmethod
     def _log_density(self, values: Array) -> Array: ...
 
+    def _sample(self, count: int, rng: np.random.Generator) -> Array:
+        """Independent draws, by whatever way is quickest."""
+        return self._from_normal(rng.standard_normal((count, self.dimension)))
+
     @property
     def _discrete(self) -> list[bool]:
         return [False] * self.size
@@ -65,6 +69,14 @@ class Independent(Inputs):
         for marginal, columns in self._groups:
             values[:, columns] = marginal.from_normal(normals[:, columns])
         return values
+
+    def _sample(self, count: int, rng: np.random.Generator) -> Array:
+        if len(self._groups) == 1:
+            return self._groups[0][0].sample((self.size, count), rng).T
+        values = np.empty((self.size, count))
+        for marginal, columns in self._groups:
+            values[columns] = marginal.sample((len(columns), count), rng)
+        return values.T
 
     def _to_normal(self, values: Array, rng: np.random.Generator) -> Array:
         normals = np.empty(values.shape)

@@ -18,6 +18,7 @@ from adaptvr._typing import Array
 CHECKED = np.array([4.0, 5, 5.5, 6, 6.5, 7, 7.5, 8, 10, 13, 17, 22, 29, 37])  # beyond the last, chances underflow
 TOLERANCE = 1e-4  # of a tail's chance after the round trip
 DOUBLINGS, HALVINGS = 1100, 200
+GENERATORS = {"norm": "standard_normal", "uniform": "random", "expon": "standard_exponential"}
 CLOSED_FORMS: dict[str, Callable[[Array, dict[str, Any]], Array]] = {
     "expon": lambda u, _: -special.log_ndtr(-u),
     "weibull_min": lambda u, given: (-special.log_ndtr(-u)) ** (1 / given["c"]),
@@ -94,9 +95,22 @@ class Marginal:
         with _quietly():
             for tail, side in zip(self._tails, (normals <= 0, normals > 0), strict=True):
                 values[side] = tail.quantiles(np.abs(normals[side]))
+        return self._inside(values)
+
+    def sample(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        if self.family in GENERATORS:
+            values: Array = getattr(rng, GENERATORS[self.family])(shape)
+            location, scale = self.parameters["loc"], self.parameters["scale"]
+            return values if (location, scale) == (0, 1) else location + scale * values
+        if not (self.family and hasattr(self.distribution, "rvs")):
+            return self.from_normal(rng.standard_normal(shape))
+        with _quietly():
+            return self._inside(np.asarray(self.distribution.rvs(size=shape, random_state=rng), dtype=float))
+
+    def _inside(self, values: Array) -> Array:
+        """An end of a continuous law has no probability, and rounding must not give it any."""
         if self.is_discrete:
             return values
-        # An end has no probability, and rounding must not give it any.
         return np.clip(values, np.nextafter(self.low, math.inf), np.nextafter(self.high, -math.inf))
 
     def to_normal(self, values: Array, rng: np.random.Generator) -> Array:

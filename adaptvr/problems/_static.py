@@ -89,7 +89,7 @@ class Static(ABC):
         return budget.evaluations_left if math.isnan(timely) else min(budget.evaluations_left, timely)
 
     def _call(self, points: Array) -> Array:
-        given = points.copy()  # the function may write to it
+        given = points.copy(order="K")  # the function may write to it
         try:
             result = self._function(given) if self.vectorized else [self._function(point) for point in given]
         except Exception as error:
@@ -110,7 +110,7 @@ class Static(ABC):
                 f"one number for each row: here shape ({len(points)},). {ONE_AT_A_TIME}"
             )
         self._has_returned = True
-        return values.reshape(-1).astype(float)
+        return values.reshape(-1).astype(float, copy=False)
 
     def _refuse(self, wrong: Array, values: Array, points: Array, remedy: str) -> None:
         if wrong.any():

@@ -42,6 +42,7 @@ class Walked:
     cut_off: Array
     out_of_reach: Array  # whether some noise lay further in a tail than can be mapped accurately
     memory: Array
+    finals: Array  # states
     log_weights: Array = field(init=False)
     controls: Array = field(init=False)
     visits: Visits = field(init=False)
@@ -85,7 +86,7 @@ def walk(
     stream, visits = stream or independent(chain._dimension, rng), []
     states, paths, memory = chain._start(count), np.arange(count), measure.begin(count, rng)
     flags = np.zeros((2, count), dtype=bool)
-    walked = Walked(*np.zeros((5, count)), np.zeros(count, dtype=int), *flags, memory.copy())  # type: ignore[call-arg]
+    walked = Walked(*np.zeros((5, count)), np.zeros(count, dtype=int), *flags, memory.copy(), states.copy())  # type: ignore[call-arg]
     last_discounted, log_discount = chain._last_discounted_step(measure.is_tilted), 0.0
     watched = chain._inputs if measure.is_tilted and not isinstance(measure, Replaced) else None
     max_length = max_length or chain.steps or DEFAULT_MAX_LENGTH
@@ -122,6 +123,7 @@ def walk(
                 is_lost = np.ones(len(paths), dtype=bool)
             if (leaves := ends | is_lost).any():
                 walked.lengths[paths[leaves]], walked.memory[:, paths[leaves]] = t + 1, memory[:, leaves]
+                walked.finals[paths[leaves]] = states[leaves]
                 states, paths, memory = np.asfortranarray(states[~leaves]), paths[~leaves], memory[:, ~leaves]
                 if len(paths) == 0:
                     break

@@ -92,10 +92,10 @@ class Guided(NoiseMeasure):
         noise = normals.copy() if law is None else law.draw(normals, rng)
         if self.ways.size:
             means, followers = self.ways.means(t), np.flatnonzero(memory[-1])
-            noise[:, followers] = self.ways.draw(
-                means, memory[-1, followers].astype(int) - 1, normals[:, followers], rng
-            )
-            memory[1:-1] += self.ways.log_ratios(means, noise)
+            chosen = memory[-1, followers].astype(int) - 1
+            chances = self.ways.chances_at(t, chosen, memory[chosen + 1, followers])
+            noise[:, followers] = self.ways.draw(means, chosen, chances, normals[:, followers], rng)
+            memory[1:-1] += self.ways.log_ratios(t, means, noise, memory[1:-1])
         if law is not None:
             memory[0] += law.log_ratios(noise)
         return noise

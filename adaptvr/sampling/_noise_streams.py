@@ -7,10 +7,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from adaptvr._typing import Array
-from adaptvr.sampling._sobol import sobol
+from adaptvr.sampling._designs import Points
 
 ORDERINGS = ("pca", "bridge", "time")
 EVEN_VARIABLES = 64  # of a path; the rest are independent
@@ -24,22 +23,36 @@ def independent(dimension: int, rng: np.random.Generator) -> Stream:
     return lambda t, paths: rng.standard_normal((dimension, len(paths)))
 
 
-def even(sizes: list[int], dimension: int, steps: int | None, ordering: str, rng: np.random.Generator) -> Stream:
-    """Independent replicates of scrambled Sobol points, which set the path's leading directions V.
+def leading_size(dimension: int, steps: int | None) -> int:
+    """How many of a path's variables a design arranges."""
+    return min(steps or OPEN_STEPS, max(EVEN_VARIABLES // dimension, 1)) * dimension
 
-    With Sobol normals ξ and independent ones ε, ``ε + V (ξ − Vᵀ ε)`` is standard normal, and costs a fixed amount for
-    each step.
+
+def stream_for(
+    points: Points, dimension: int, steps: int | None, ordering: str, rng: np.random.Generator, is_shared: bool = False
+) -> Stream:
+    """Arranged points set the path's leading directions V.
+
+    With those normals ξ and independent ones ε, ``ε + V (ξ − Vᵀ ε)`` is standard normal, and costs a fixed amount for
+    each step. If `is_shared`, a path's noise does not depend on which others have ended.
     """
-    span, count = steps or OPEN_STEPS, sum(sizes)
-    directions = leading_directions(ordering, span, min(span, max(EVEN_VARIABLES // dimension, 1)))
-    points = np.vstack([sobol(size, directions.shape[1] * dimension, rng) for size in sizes])
-    leading = special.ndtri(points.T).reshape(directions.shape[1], dimension * count)
+    count, later = points.size, independent(dimension, rng)
+    if points.is_mirrored or is_shared:
+
+        def later(t: int, paths: Array) -> Array:
+            return Points(count, None, points.is_mirrored).normals(dimension, rng)[paths].T
+
+    if points.arranged is None:
+        return later
+    span = steps or OPEN_STEPS
+    directions = leading_directions(ordering, span, points.arranged.shape[1] // dimension)
+    leading = points.arranged.T.reshape(directions.shape[1], dimension * count)
     if directions.shape[1] == span:
         normals = directions @ leading
     else:
         normals = rng.standard_normal((span, dimension * count))
         normals += directions @ (leading - directions.T @ normals)
-    normals, later = normals.reshape(span, dimension, count), independent(dimension, rng)
+    normals = normals.reshape(span, dimension, count)
 
     def stream(t: int, paths: Array) -> Array:
         return later(t, paths) if t >= span else normals[t] if len(paths) == count else normals[t][:, paths]

@@ -16,7 +16,7 @@ from adaptvr._budget import Budget
 from adaptvr._typing import Array
 from adaptvr.approximators._gaussians import Mixture, log_sum
 from adaptvr.problems._static import Static
-from adaptvr.sampling._proposals import MixtureProposal
+from adaptvr.sampling._proposals import MixtureProposal, draw_evenly
 
 KEPT_BATCHES = 12  # besides the scouts'
 
@@ -32,7 +32,7 @@ class Batch(NamedTuple):
     def drawn(
         cls, problem: Static, mixture: Mixture, count: int, rng: np.random.Generator, budget: Budget, scouting: bool
     ) -> Batch:
-        draws = MixtureProposal(mixture).draw(count, rng)
+        draws = draw_evenly(MixtureProposal(mixture), count, rng)
         return cls(mixture, draws.normals, problem._evaluate(draws.normals, budget), draws.log_weights, scouting)
 
 

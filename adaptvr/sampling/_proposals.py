@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptvr._budget import Budget
 from adaptvr._typing import Array
 from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.approximators._gaussians import Gaussian, Mixture, log_sum
@@ -27,6 +28,17 @@ class Draws(NamedTuple):
     regions: Array  # the learned component that each is nearest to
     points: Array | None = None  # the inputs, if they were drawn directly
 
+    def inputs(self, problem: Static) -> Array:
+        return problem._inputs._from_normal(self.normals) if self.points is None else self.points
+
+    def values(self, problem: Static, rows: Array, budget: Budget) -> Array:
+        if self.points is None:
+            return problem._evaluate(self.normals[rows], budget)
+        # The user's function need not be defined where the inputs cannot lie.
+        values, is_possible = np.ones(len(rows)), self.log_weights > -np.inf
+        values[is_possible] = problem._evaluate_at(self.points[is_possible], budget)
+        return values
+
 
 @dataclass(frozen=True)
 class MixtureProposal:
@@ -38,11 +50,18 @@ class MixtureProposal:
     def of(cls, approximator: GaussianMixture) -> MixtureProposal:
         return cls(approximator._defended(), len(approximator._mixture.components), approximator._surrogate)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Draws:
+    @property
+    def noise_size(self) -> int:
+        return self.mixture.noise_size
+
+    @property
+    def has_choice(self) -> bool:
+        return self.mixture.has_choice
+
+    def place(self, uniforms: Array, noise: Array, rng: np.random.Generator) -> Draws:
         mixture = self.mixture
-        uniforms, choices, noise = even_noise(count, mixture.noise_size, rng, mixture.has_choice)
-        normals = mixture.place(choices, noise)
-        terms = np.zeros((1, count)) if mixture.is_standard else mixture.log_terms(normals)
+        normals = mixture.place(uniforms[:, 0], noise)
+        terms = np.zeros((1, len(noise))) if mixture.is_standard else mixture.log_terms(normals)
         return Draws(normals, -log_sum(terms), uniforms, terms[: self.learned].argmax(axis=0))
 
 
@@ -52,12 +71,15 @@ class GivenProposal:
 
     inputs: Inputs
     law: Inputs
-    surrogate = None
+    surrogate, has_choice = None, True
 
-    def draw(self, count: int, rng: np.random.Generator) -> Draws:
-        size = self.inputs.dimension
+    @property
+    def noise_size(self) -> int:
+        return max(self.inputs.dimension, self.law.dimension)
+
+    def place(self, uniforms: Array, noise: Array, rng: np.random.Generator) -> Draws:
+        size, count, choices = self.inputs.dimension, len(noise), uniforms[:, 0]
         guards = Mixture.of([Gaussian.at(np.zeros(size), scale**2) for scale in GUARD_SCALES])
-        uniforms, choices, noise = even_noise(count, max(size, self.law.dimension), rng, True)
         is_guard = choices < GUARD_SHARE
         normals, points = np.zeros((count, size)), np.empty((count, self.inputs.size))
         normals[is_guard] = guards.place(choices[is_guard] / GUARD_SHARE, noise[is_guard, :size])
@@ -73,6 +95,11 @@ class GivenProposal:
 
 
 Proposal = MixtureProposal | GivenProposal
+
+
+def draw_evenly(proposal: Proposal, count: int, rng: np.random.Generator) -> Draws:
+    """The first uniform variable picks a component, if there is a choice."""
+    return proposal.place(*even_noise(count, proposal.noise_size, rng, proposal.has_choice), rng)
 
 
 def as_proposal(problem: Static, approximator: Any) -> Proposal:

@@ -25,8 +25,8 @@ def latin(count: int, dimension: int, rng: np.random.Generator) -> Array:
     return np.clip((cells + rng.random(cells.shape)) / count, 2.0**-60, 1 - 2.0**-53)
 
 
-def even_noise(count: int, dimension: int, rng: np.random.Generator, with_choice: bool) -> tuple[Array, Array, Array]:
-    """The Sobol points; a uniform number to choose a component by, if one is needed; and standard normal noise."""
+def even_noise(count: int, dimension: int, rng: np.random.Generator, with_choice: bool) -> tuple[Array, Array]:
+    """The Sobol points, and standard normal noise. With a choice, the first coordinate is kept for that."""
     even = min(dimension, EVEN_COORDINATES)
     # Among 2ᵐ points the leading bits of more than m coordinates are tied together, which can be far worse than chance.
     joint = min(even + with_choice, max(count.bit_length(), 2))
@@ -34,7 +34,7 @@ def even_noise(count: int, dimension: int, rng: np.random.Generator, with_choice
     noise = special.ndtri(np.hstack([uniforms[:, with_choice:], latin(count, even + with_choice - joint, rng)]))
     if even < dimension:
         noise = np.hstack([noise, rng.standard_normal((count, dimension - even))])
-    return uniforms, uniforms[:, 0], noise
+    return uniforms, noise
 
 
 def along_a_curve(uniforms: Array) -> Array:

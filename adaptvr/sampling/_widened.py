@@ -15,8 +15,12 @@ def widened_normals(count: int, dimension: int, rng: np.random.Generator, evenly
 
     What a control leaves is largest in the tails. These reach further into them, and the weights then tame it.
     """
-    noise = even_noise(count, dimension, rng, False)[2] if evenly else rng.standard_normal((count, dimension))
-    normals = math.sqrt(_variance(dimension)) * noise
+    noise = even_noise(count, dimension, rng, False)[1] if evenly else rng.standard_normal((count, dimension))
+    return widened(noise)
+
+
+def widened(noise: Array) -> tuple[Array, Array]:
+    normals = math.sqrt(_variance(noise.shape[1])) * noise
     return normals, np.exp(log_widened_weights(normals))
 
 

@@ -15,12 +15,14 @@ from scipy import special
 
 from adaptvr._typing import Array
 from adaptvr.approximators._ways import Ways, time_basis, with_chance
+from adaptvr.problems._continuous_chain import ContinuousChain
 from adaptvr.sampling._continuous_walk import Walked, walk
 from adaptvr.sampling._noise_measures import NoiseMeasure
 from adaptvr.training._trainer import Task
 
 SCOUTS, SCOUT_ROUNDS, ENOUGH_HITS = 4096, 12, 100
 SCOUT_LENGTH = 400  # at first, if there is no last step
+SHORTEST_WAIT = 8  # steps of a plain path, for pushes that begin late
 MOST_WAYS, OTHER_AMOUNTS = 24, 8
 ROUNDS, PATHS = 40, 256
 STEPS_AT_ONCE = 2e6
@@ -56,13 +58,13 @@ class _Following(NoiseMeasure):
         self, t: int, states: Array, normals: Array, memory: Array, discount: float, rng: np.random.Generator
     ) -> Array:
         own, ways, size = memory[0].astype(int), self.ways, len(normals)
-        means = ways.means(t)
-        noise, spreads = ways.draw(means, own, normals, rng), ways.spreads[own].T
+        means, chances = ways.means(t), ways.chances_at(t, own, memory[1])
+        noise, spreads = ways.draw(means, own, chances, normals, rng), ways.spreads[own].T
         errors = noise - means[own].T
         logs, pushed = (0.5 * (noise**2 - (errors / spreads) ** 2) - np.log(spreads)).sum(axis=0), np.ones(len(own))
         if len(rare := np.flatnonzero(ways.chances[own] < 1)):
-            mixed = with_chance(logs[rare], ways.chances[own[rare]])
-            pushed[rare], logs[rare] = ways.chances[own[rare]] * np.exp(logs[rare] - mixed), mixed
+            mixed = with_chance(logs[rare], chances[rare])
+            pushed[rare], logs[rare] = chances[rare] * np.exp(logs[rare] - mixed), mixed
         memory[1] += logs
         memory[2] += pushed
         memory[3 : 3 + size] += pushed * errors**2
@@ -94,11 +96,11 @@ def find_ways(task: Task, plain: Walked) -> Found | None:
         longest = chain.steps or SCOUT_LENGTH * 3 ** min(number, 4)
         expected = chain.steps or (longest if plain.cut_off.any() else min(longest, 3 * plain.lengths.max()))
         count = int(np.clip(min(2 * STEPS_AT_ONCE, task.budget.evaluations_left / 8) / expected, 64, SCOUTS))
-        scouts = _scouts(count, chain._dimension, chain.steps or 0, usual, task.rng)
+        scouts = _scouts(count, chain, usual, task.rng)
         walked = _follow(task, scouts, np.arange(count), longest)
         pays = walked.log_sizes > -np.inf
         # A scout's own weight is mostly luck, so it is judged by what its way costs.
-        merits = walked.log_amounts - scouts.costs(walked.lengths)
+        merits = walked.log_amounts - scouts.costs(walked.memory[2])
         if chain.cost is not None:  # an early cost does not depend on the later pushes
             merits = np.maximum(merits, walked.log_sizes)
         kept.append((scouts.taken(pays), merits[pays], walked.log_amounts[pays], walked.lengths[pays]))
@@ -118,39 +120,45 @@ def _follow(task: Task, ways: Ways, chosen: Array, longest: int) -> Walked:
     return walk(task.problem, _Following(ways, chosen), len(chosen), task.rng, task.budget, longest, is_lenient=True)
 
 
-def _scouts(count: int, dimension: int, steps: int, usual_length: float, rng: np.random.Generator) -> Ways:
+def _scouts(count: int, chain: ContinuousChain, usual_length: float, rng: np.random.Generator) -> Ways:
     def between(low: float, high: float) -> Array:
         return np.exp(rng.uniform(math.log(low), math.log(high), count))
 
-    drifts, spreads, chances, _ = Ways.plain(dimension, steps, count)
+    dimension, steps = chain._dimension, chain.steps or 0
+    drifts, spreads, chances, _, _ = Ways.plain(dimension, steps, count)
     kinds, cosines = rng.random((3, count)), np.arange(drifts.shape[2])
     drifts[:] = rng.standard_normal(drifts.shape) * rng.random((count, 1, 1)) ** cosines
     is_alone, is_common, is_shock = kinds[0] < 0.5, kinds[0] > 0.85, kinds[1] < 0.15 * (steps != 1)
     drifts[is_common] = drifts[is_common, :1]
     drifts[is_alone | is_shock] *= np.eye(dimension)[rng.integers(dimension, size=(is_alone | is_shock).sum()), :, None]
-    drifts[is_shock, :, 1:], chances[is_shock] = 0, 1 / np.clip(usual_length, 2, max(steps, 100))
+    # Where a set ends the path, it may be reached in a burst at any time, which no smooth push can stand for.
+    lasts = (kinds[1] > 0.8) & (chain.stop is not None and usual_length >= SHORTEST_WAIT)
+    drifts[is_shock | lasts, :, 1:], chances[is_shock | lasts] = 0, 1 / np.clip(usual_length, 2, max(steps, 100))
     sizes = between(0.5, 50) / math.sqrt(steps) if steps else between(0.02, 5)
     sizes[is_shock] = between(2, 16)[is_shock]
+    sizes[lasts] = between(0.2, 5)[lasts]
     drifts *= (sizes / np.sqrt(np.square(drifts).sum(axis=(1, 2))))[:, None, None]
-    is_scaled = (kinds[2] < 0.25) & ~is_shock
+    is_scaled = (kinds[2] < 0.25) & ~is_shock & ~lasts
     spreads[is_scaled] = between(0.2, 3)[is_scaled, None]
-    return Ways(drifts, spreads, chances, steps)
+    return Ways(drifts, spreads, chances, lasts, steps)
 
 
 def _diverse(ways: Ways, log_amounts: Array, merits: Array) -> list[int]:
     """The best, then the best of those that push in another direction, and so on; then some that pay another amount."""
     shapes = np.hstack([ways.drifts.reshape(ways.size, -1), math.sqrt(2) * np.log(ways.spreads)])
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
-    is_shock, chosen = ways.chances < 1, []
-    is_new = merits > merits.max() - 40 - 2 * abs(merits.max())
+    kinds, chosen, directions = (ways.chances < 1) + 2 * ways.lasts, [], min(8 + 2 * ways.spreads.shape[1], MOST_WAYS)
+    is_fair = merits > merits.max() - 40 - 2 * abs(merits.max())
+    is_new, is_late = is_fair & ~ways.lasts, is_fair & ways.lasts
     is_other_amount = merits > merits.max() - 30
-    for is_left, most in ((is_new, min(8 + 2 * ways.spreads.shape[1], MOST_WAYS)), (is_other_amount, OTHER_AMOUNTS)):
+    for is_left, most in ((is_new, directions), (is_late, directions), (is_other_amount, OTHER_AMOUNTS)):
         for _ in range(most):
             if not is_left.any():
                 break
             chosen.append(best := int(np.argmax(np.where(is_left, merits, -np.inf))))
-            is_alike = (shapes @ shapes[best] > 0.6) & (is_shock == is_shock[best])
+            is_alike = (shapes @ shapes[best] > 0.6) & (kinds == kinds[best])
             is_new &= ~is_alike
+            is_late &= ~is_alike
             is_common = log_amounts[best] - merits[best] < COMMON
             is_other_amount &= (np.abs(log_amounts - log_amounts[best]) > OTHER_AMOUNT) | ~(is_alike | is_common)
     return chosen
@@ -174,6 +182,7 @@ def _improved(task: Task, ways: Ways, lengths: Array, log_amounts: Array) -> Fou
             rows = number * paths + np.flatnonzero(log_sizes[number * paths : (number + 1) * paths] > -np.inf)
             if len(rows) == 0:
                 settled[way] += 0.5
+                ways.drifts[way] *= 1.2  # its scout was lucky
                 continue
             is_enough = paid[rows] >= min(log_amounts[way], paid[rows].max()) - OTHER_AMOUNT
             rows = rows[is_enough]
@@ -218,7 +227,8 @@ def _distinct(ways: Ways, log_masses: Array, lengths: Array) -> Array:
             basis, gaps = time_basis(times, ways.steps), ways.drifts - ways.drifts[way]
             squares = np.einsum("kdi,ij,kdj->k", gaps, basis.T @ basis / len(times), gaps)
             squares += 2 * np.square(np.log(ways.spreads / ways.spreads[way])).sum(axis=1)
-            distances = squares * max(ways.chances[way] * lengths[way], 1)
-            is_kept &= (distances > 1.5 + 0.08 * ways.drifts[0].size) | (ways.chances != ways.chances[way])
+            distances = squares * (SHORTEST_WAIT if ways.lasts[way] else max(ways.chances[way] * lengths[way], 1))
+            is_other_kind = (ways.chances != ways.chances[way]) | (ways.lasts != ways.lasts[way])
+            is_kept &= (distances > 1.5 + 0.08 * ways.drifts[0].size) | is_other_kind
             is_kept[way] = True
     return is_kept

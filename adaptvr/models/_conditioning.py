@@ -1,0 +1,206 @@
+"""Textbook problems for conditional Monte Carlo. Each gives the plain problem and its conditioned form."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from adaptvr._arguments import finite_array, positive_number, whole_number
+from adaptvr._typing import Array, StateFunction
+from adaptvr.models._options import Contract, asian_option
+from adaptvr.problems._continuous_chain import ContinuousChain
+from adaptvr.problems._marginal import Marginal
+from adaptvr.problems._static import Expectation, RareEvent
+
+
+class Conditioning(NamedTuple):
+    plain: Any
+    conditional: Any
+    control: StateFunction | None = None  # of the conditional problem's inputs, with mean 0
+
+
+def quarter_circle() -> Conditioning:
+    """``P(U² + V² ≤ 1) = π/4``. Given U it is ``√(1 − U²)``.
+
+    Examples
+    --------
+    >>> example = av.models.quarter_circle()
+    >>> round(4 * av.conditional_monte_carlo(example.plain, example.conditional, n=100_000, rng=0).mean, 2)
+    3.14
+    """
+    from scipy import stats
+
+    plain = RareEvent(lambda x: np.square(x).sum(axis=1) - 1, [stats.uniform()] * 2)
+    return Conditioning(plain, Expectation(lambda x: np.sqrt(1 - x[:, 0] ** 2), [stats.uniform()]))
+
+
+def exponential_sum(weights: ArrayLike = (1, 2, 3), level: float = 2.0) -> Conditioning:
+    """``P(Σ weightᵢ · Xᵢ ≥ level)`` for standard exponential Xᵢ.
+
+    Each term in turn is drawn given that the sum stays below the level, and the chances of that are multiplied.
+
+    Examples
+    --------
+    >>> round(av.monte_carlo(av.models.exponential_sum().conditional, n=10_000, rng=0).mean, 2)
+    0.91
+    """
+    from scipy import stats
+
+    scales = [positive_number("weights", weight) for weight in np.ravel(weights).tolist()]
+    level = positive_number("level", level)
+
+    def chance(uniforms: Array) -> Array:
+        room, below = np.full(len(uniforms), level), np.ones(len(uniforms))
+        for column, scale in enumerate(scales[:-1]):
+            fits = -np.expm1(-room / scale)
+            room, below = room + scale * np.log1p(-fits * uniforms[:, column]), below * fits
+        return 1 + below * np.expm1(-room / scales[-1])
+
+    plain = RareEvent(lambda x: level - x @ scales, [stats.expon()] * len(scales))
+    return Conditioning(plain, Expectation(chance, [stats.uniform()] * max(len(scales) - 1, 1)))
+
+
+def normal_with_exponential_mean(level: float = 1.0, spread: float = 2.0) -> Conditioning:
+    """``P(Y + spread · Z ≥ level)`` for standard exponential Y and normal Z. Given Y it is ``Φ((Y − level) / spread)``.
+
+    Examples
+    --------
+    >>> round(av.monte_carlo(av.models.normal_with_exponential_mean().conditional, n=10_000, rng=0).mean, 2)
+    0.49
+    """
+    from scipy import stats
+
+    level, spread = float(finite_array("level", level)), positive_number("spread", spread)
+    plain = RareEvent(lambda x: level - x[:, 0] - spread * x[:, 1], [stats.expon(), stats.norm()])
+    return Conditioning(plain, Expectation(lambda x: special.ndtr((x[:, 0] - level) / spread), [stats.expon()]))
+
+
+def asian_last_step(
+    spot: float, strike: float, rate: float, volatility: float, maturity: float, *, steps: int = 64
+) -> Conditioning:
+    """The call of `asian_option`. Given all prices but the last, Black and Scholes's formula gives its value.
+
+    It makes the payoff smooth, but takes off little variance unless the steps are few.
+
+    Examples
+    --------
+    >>> example = av.models.asian_last_step(100, 100, 0.05, 0.2, 1)
+    >>> round(av.monte_carlo(example.conditional, n=8192, sampler="sobol", rng=0).mean, 1)
+    5.8
+    """
+    plain = asian_option(spot, strike, rate, volatility, maturity, steps=whole_number("steps", steps, minimum=2))
+    contract = Contract(strike, rate, volatility, maturity, steps, "call")
+
+    def value(states: Array) -> Array:
+        forward, missing = states[:, 0] / steps * math.exp(contract.interest), strike - states[:, 1]
+        distance = (np.log(forward) - np.log(np.maximum(missing, 1e-300))) / contract.spread + contract.spread / 2
+        paid = forward * special.ndtr(distance) - missing * special.ndtr(distance - contract.spread)
+        return math.exp(-rate * maturity) * paid
+
+    return Conditioning(plain, ContinuousChain(plain.initial_state, plain.step, value, steps - 1))
+
+
+def time_in_system(customers: int = 10, arrival_rate: float = 2.0, service_rate: float = 1.0) -> Conditioning:
+    """The total time that the first customers of an M/M/1 queue spend in it.
+
+    One who makes the number present N on arrival expects to stay ``N / service_rate``.
+
+    Examples
+    --------
+    >>> round(av.monte_carlo(av.models.time_in_system().conditional, n=10_000, rng=0).mean)
+    36
+    """
+    from scipy import stats
+
+    count, service = whole_number("customers", customers), 1 / positive_number("service_rate", service_rate)
+    inputs = [stats.expon(scale=1 / positive_number("arrival_rate", arrival_rate))] * count
+    inputs += [stats.expon(scale=service)] * count
+
+    def arrivals_and_departures(x: Array) -> tuple[Array, Array]:
+        arrivals, work = x[:, :count].cumsum(axis=1), x[:, count:].cumsum(axis=1)
+        return arrivals, work + np.maximum.accumulate(arrivals - work + x[:, count:], axis=1)
+
+    def total(x: Array) -> Array:
+        arrivals, departures = arrivals_and_departures(x)
+        return (departures - arrivals).sum(axis=1)
+
+    def expected(x: Array) -> Array:
+        arrivals, departures = arrivals_and_departures(x)
+        return service * np.sum([(departures[:, : k + 1] > arrivals[:, [k]]).sum(axis=1) for k in range(count)], axis=0)
+
+    return Conditioning(Expectation(total, inputs), Expectation(expected, inputs))
+
+
+def compound_poisson(mean_count: float = 10.0, claim: Any = None, level: float = 15.0) -> Conditioning:
+    """The chance that a Poisson number N of claims add up to more than the level.
+
+    Given that M claims are needed, it is ``P(N ≥ M)``. The `control` is those claims' sum less M times their mean.
+
+    Parameters
+    ----------
+    mean_count, level : float
+    claim : SciPy distribution, optional
+        Of positive numbers. By default standard exponential.
+
+    Examples
+    --------
+    >>> plain, conditional, control = av.models.compound_poisson()
+    >>> round(av.conditional_monte_carlo(plain, conditional, controls=control, n=10_000, rng=0).mean, 2)
+    0.13
+    """
+    from scipy import stats
+
+    law, level = _positive_law("claim", stats.expon() if claim is None else claim), positive_number("level", level)
+    mean_count = positive_number("mean_count", mean_count, maximum=1000)
+    most = math.ceil(mean_count + 10 * math.sqrt(mean_count) + 20)  # more have a chance below 1e-20
+    mean = float(law.distribution.mean())
+
+    def needed(claims: Array) -> Array:
+        return 1 + (claims.cumsum(axis=1) <= level).sum(axis=1)
+
+    def control(claims: Array) -> Array:
+        return ((claims - mean) * (np.arange(most) < needed(claims)[:, None])).sum(axis=1)
+
+    claims = [law.distribution] * most
+    plain = RareEvent(lambda x: needed(x[:, 1:]) - x[:, 0], [stats.poisson(mean_count), *claims])
+    conditional = Expectation(lambda x: special.pdtrc(needed(x) - 1, mean_count), claims)
+    return Conditioning(plain, conditional, control if math.isfinite(mean) else None)
+
+
+def heavy_tailed_sum(term: Any, count: int, level: float) -> Conditioning:
+    """``P(X₁ + ⋯ + Xₙ ≥ level)``, by Asmussen and Kroese's (2006) ``n · P(Xₙ > max(X₁, …, Xₙ₋₁, level − their sum))``.
+
+    For tails like Pareto's, its relative error stays bounded however high the level is.
+
+    Parameters
+    ----------
+    term : SciPy distribution
+        Continuous, and of positive numbers.
+    count : int
+        From 2 on.
+    level : float
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> f"{av.monte_carlo(av.models.heavy_tailed_sum(stats.lomax(1.5), 10, 1e6).conditional, n=1000, rng=0).mean:.1e}"
+    '1.0e-08'
+    """
+    law, count, level = _positive_law("term", term), whole_number("count", count, 2), positive_number("level", level)
+    if law.is_discrete:
+        raise ValueError("`term` must be continuous, as the formula does not allow for ties.")
+    plain = RareEvent(lambda x: level - x.sum(axis=1), [term] * count)
+    others = Expectation(
+        lambda x: count * law._sf(np.maximum(x.max(axis=1), level - x.sum(axis=1))), [term] * (count - 1)
+    )
+    return Conditioning(plain, others)
+
+
+def _positive_law(name: str, distribution: Any) -> Marginal:
+    if (law := Marginal(distribution, name)).low < 0:
+        raise ValueError(f"`{name}` must not take negative values.")
+    return law
