@@ -122,11 +122,14 @@ class DesignedSource:
     room: Room
     planned: int | None = None  # samples
     is_hurried: bool = False  # a chunk that a deadline cuts short is lost, so then they grow by steps
+    bar: float = 0.0  # sizes below it cannot enter the tail of the moments
 
     releases_gil, least_samples = False, 2048
 
     @classmethod
     def of(cls, integrand: Integrand, design: Design, method: str, request: Request) -> DesignedSource:
+        # Freeing one large block tells glibc to keep smaller ones, and not to fault their pages in for every batch.
+        np.empty(2**20)
         is_open = request.goal.n is None and request.budget.evaluations_left == math.inf
         room = Room(integrand.dimension, integrand.largest_batch, integrand.free_batch, is_open)
         is_ordered = integrand.is_a_path and not design.has_equal_units
@@ -155,13 +158,18 @@ class DesignedSource:
     def adapted(self, so_far: DesignedTally) -> tuple[DesignedSource, float]:
         """For the next round; and how many times the samples so far that round may draw."""
         growth = 2 if isinstance(self.design, AdaptiveStrata) else 4 if self.is_hurried else math.inf
-        return replace(self, design=self.design.taught(so_far.lesson)), growth
+        return replace(self, design=self.design.taught(so_far.lesson), bar=so_far.evidence.moments.bar), growth
 
     def draw(self, count: int, rng: np.random.Generator, budget: Budget) -> DesignedTally:
         design, integrand, plan = self.design, self.integrand, self.design.plan(count, self.room, rng)
         is_plain = integrand.is_plain and type(design) is Design
         try:
-            parts = (integrand.terms(points, design.ordering, rng, budget) for points in plan.batches)
+            parts = (
+                integrand.terms(
+                    own._replace(is_kept=not is_plain, bar=self.bar * is_plain), design.ordering, rng, budget
+                )
+                for own in plan.batches
+            )
             if is_plain:  # nothing but the evidence need be kept
                 evidence = _merged(part.evidence for part in parts)
                 return DesignedTally(count, budget.spent, evidence, evidence.moments)

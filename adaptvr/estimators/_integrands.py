@@ -19,7 +19,7 @@ from adaptvr.problems._static import RareEvent, Static
 from adaptvr.sampling._designs import Points
 from adaptvr.sampling._proposals import Proposal
 
-NUMBERS_AT_ONCE, POINTS_AT_ONCE = 500_000, 2**16
+NUMBERS_AT_ONCE, POINTS_AT_ONCE = 2**18, 2**17
 
 
 def batch_for(numbers_per_point: float, numbers: float = NUMBERS_AT_ONCE) -> int:
@@ -41,9 +41,10 @@ class StaticIntegrand(Integrand):
         else:
             normals = points.normals(self.dimension, rng)[:, : self.dimension]
             inputs, culprits = problem._inputs._from_normal(normals), problem._inputs._out_of_reach(normals)
-        values = problem._evaluate_at(inputs, budget)
+        values = problem._evaluate_at(inputs, budget, may_keep=points.is_kept)
         terms, beside = problem._integrand(values), self.beside and self.beside(inputs)
-        return Terms(terms, None, Seen.of_terms(terms, None, culprits, values.min()), beside)
+        least = 0.0 if terms is values else values.min()  # only an event's is reported
+        return Terms(terms, None, Seen.of_terms(terms, None, culprits, least, points.bar), beside)
 
     def judged(self, evidence: Any, figures: _Figures, tails: Moments, method: str) -> Estimate:
         moments = evidence.moments

@@ -28,23 +28,30 @@ class Moments:
     tail: Array  # the largest absolute values, in falling order
 
     @classmethod
-    def of(cls, scores: Array, log_units: Array | None = None) -> Moments:
-        """Summarise the samples ``scores · exp(log_units)``."""
+    def of(cls, scores: Array, log_units: Array | None = None, bar: float = 0.0) -> Moments:
+        """Summarise the samples ``scores · exp(log_units)``; quickly, if they are to join moments with this `bar`."""
         if log_units is None:
             with np.errstate(all="ignore"):
-                moments = cls.in_unit(scores, 0.0)
+                moments = cls.in_unit(scores, 0.0, bar)
             if moments.nonzero == 0 or abs(math.log(moments.tail[0])) < ORDINARY_RANGE:
                 return moments
         return replace(cls.in_unit(*in_one_unit(scores, log_units)), nonzero=int(np.count_nonzero(scores)))
 
     @classmethod
-    def in_unit(cls, values: Array, log_unit: float) -> Moments:
+    def in_unit(cls, values: Array, log_unit: float, bar: float = 0.0) -> Moments:
         n, total, lowest, highest = len(values), float(values.sum()), float(values.min()), float(values.max())
         deviations = values - total / n
         squares = float(np.einsum("i,i", deviations, deviations))
         sizes, size = (values, total) if lowest >= 0 else (np.abs(values, out=deviations), float(deviations.sum()))
         nonzero = n if lowest > 0 else int(np.count_nonzero(values != 0))
+        if bar:
+            sizes = sizes[sizes > bar] if max(highest, -lowest) > bar else np.array([max(highest, -lowest)])
         return cls(n, nonzero, log_unit, total / n, squares, size, lowest, highest, _largest(sizes))
+
+    @property
+    def bar(self) -> float:
+        """What a further sample must exceed in size to enter the tail."""
+        return float(self.tail[-1]) if len(self.tail) == TAIL_SIZE and self.log_unit == 0 else 0.0
 
     @property
     def variance(self) -> float:
@@ -88,10 +95,5 @@ def in_one_unit(scores: Array, log_units: Array | None = None) -> tuple[Array, f
 
 
 def _largest(sizes: Array) -> Array:
-    if len(sizes) > 16 * TAIL_SIZE:  # a sample gives a bar that somewhat more than enough of them clear
-        stride = len(sizes) // (2 * TAIL_SIZE)
-        bar = np.sort(sizes[::stride])[-(2 * TAIL_SIZE // stride + 8)]
-        if len(above := sizes.compress(sizes > bar)) >= TAIL_SIZE or np.count_nonzero(sizes >= bar) >= TAIL_SIZE:
-            sizes = np.append(above, np.full(max(TAIL_SIZE - len(above), 0), bar))
     # Sorting is vectorised, and does not slow down on ties as a partition does.
     return np.sort(sizes)[: -TAIL_SIZE - 1 : -1].copy()

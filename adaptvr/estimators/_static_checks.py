@@ -33,10 +33,12 @@ class Seen:
         return cls.of_terms(problem._integrand(values), log_weights, culprits, values.min())
 
     @classmethod
-    def of_terms(cls, integrand: Array, log_weights: Array | None, culprits: Array | None, least: float) -> Seen:
+    def of_terms(
+        cls, integrand: Array, log_weights: Array | None, culprits: Array | None, least: float, bar: float = 0.0
+    ) -> Seen:
         if log_weights is not None:
             integrand = np.where(log_weights > -np.inf, integrand, 0)
-        moments = Moments.of(integrand, None if log_weights is None else np.where(integrand == 0, 0, log_weights))
+        moments = Moments.of(integrand, None if log_weights is None else np.where(integrand == 0, 0, log_weights), bar)
         if culprits is None or not (beyond := (culprits >= 0) & (integrand != 0)).any():
             return cls(moments, float(least))
         logs = np.log(np.abs(integrand[beyond])) + (0 if log_weights is None else log_weights[beyond])

@@ -64,9 +64,12 @@ class Static(ABC):
     def _evaluate(self, normals: Array, budget: Budget) -> Array:
         return self._evaluate_at(self._inputs._from_normal(normals), budget)
 
-    def _evaluate_at(self, points: Array, budget: Budget) -> Array:
-        """Charge each call before it is made. Under a deadline the calls are short, so that it is not overrun."""
-        values, done = np.empty(len(points)), 0
+    def _evaluate_at(self, points: Array, budget: Budget, may_keep: bool = True) -> Array:
+        """Charge each call before it is made. Under a deadline the calls are short, so that it is not overrun.
+
+        Without `may_keep`, the result may be a buffer that the user's function will write to again.
+        """
+        parts, done = [np.empty(0)], 0
         while done < len(points):
             rows = len(points) - done
             if budget.deadline < math.inf:
@@ -77,18 +80,18 @@ class Static(ABC):
             part = points[done : done + rows]
             budget.charge(rows)
             started = time.perf_counter()
-            values[done : done + rows] = self._checked(self._call(part), part)
+            parts.append(self._checked(self._call(part, may_keep or rows < len(points)), part))
             if budget.deadline < math.inf and (rows >= FIRST_ROWS or math.isnan(self._seconds_per_row)):
                 self._seconds_per_row = (time.perf_counter() - started) / rows
             done += rows
-        return values
+        return parts[1] if len(parts) == 2 else np.concatenate(parts)
 
     def _affordable(self, budget: Budget) -> float:
         """About how many more evaluations the budget allows."""
         timely = budget.seconds_left / max(self._seconds_per_row, 1e-9)
         return budget.evaluations_left if math.isnan(timely) else min(budget.evaluations_left, timely)
 
-    def _call(self, points: Array) -> Array:
+    def _call(self, points: Array, may_keep: bool) -> Array:
         given = points.copy(order="K")  # the function may write to it
         try:
             result = self._function(given) if self.vectorized else [self._function(point) for point in given]
@@ -110,7 +113,7 @@ class Static(ABC):
                 f"one number for each row: here shape ({len(points)},). {ONE_AT_A_TIME}"
             )
         self._has_returned = True
-        return values.reshape(-1).astype(float, copy=False)
+        return values.reshape(-1).astype(float, copy=may_keep)
 
     def _refuse(self, wrong: Array, values: Array, points: Array, remedy: str) -> None:
         if wrong.any():
@@ -149,7 +152,8 @@ class Expectation(Static):
         return values
 
     def _checked(self, values: Array, points: Array) -> Array:
-        self._refuse(~np.isfinite(values), values, points, "Return a finite number for every possible input.")
+        if not (is_finite := np.isfinite(values)).all():
+            self._refuse(~is_finite, values, points, "Return a finite number for every possible input.")
         return values
 
 

@@ -28,6 +28,8 @@ class Points(NamedTuple):
     arranged: Array | None = None  # normals (size, dimension); None if all are left to chance
     is_mirrored: bool = False  # then each odd row is the negative of the one before
     is_allocated: bool = False  # then some regions have more than their share
+    is_kept: bool = True  # whether its values are needed beyond their moments
+    bar: float = 0.0  # as for `Moments.of`
 
     def normals(self, dimension: int, rng: np.random.Generator) -> Array:
         if self.arranged is not None:
