@@ -142,6 +142,18 @@ def escape():
     return chain, normal.sf(6) + second
 
 
+def well(steps=40):
+    """It can be left in a burst at any time, on either side. The answer is by quadrature."""
+    nodes, weights = np.polynomial.legendre.leggauss(201)
+    kernel, values = normal.pdf(7 * nodes, 0.6 * 7 * nodes[:, None]) * 7 * weights, np.zeros(201)
+    for _ in range(steps):
+        values = kernel @ values + normal.sf(7, 4.2 * nodes) + normal.sf(7, -4.2 * nodes)
+    chain = av.ContinuousChain(
+        [0.0], lambda t, x, z: 0.6 * x + z, lambda x: abs(x[:, 0]) > 7, steps, stop=lambda x: abs(x[:, 0]) > 7
+    )
+    return chain, values[100]
+
+
 def ever(discount):
     """A stopping set that each step enters with the same small chance."""
     chain = av.ContinuousChain(
@@ -177,6 +189,7 @@ def ever(discount):
             id="discounted for ever",
         ),
         pytest.param(*escape(), id="stopping set"),
+        pytest.param(*well(), id="a well"),
         pytest.param(*ever(0.7), id="discounted passage"),
     ],
 )

@@ -91,8 +91,11 @@ def _mean_squares(pilot: Levels) -> Array:
 
 
 def _lead(pilot: Levels) -> float:
-    squares = _mean_squares(pilot)
-    return math.inf if squares[-1] == 0 else float(np.nan_to_num(decay(squares) - pilot.rates().gamma, nan=-1))
+    """In the end the variance decides, even if a squared mean that falls faster hides it at first."""
+    squares, rates = _mean_squares(pilot), pilot.rates()
+    is_random = pilot.tallies[-1].gaps.variance > 1e-12 * squares[-1]
+    slowest = np.fmin(decay(squares), rates.beta if is_random else math.inf)
+    return math.inf if squares[-1] == 0 else float(np.nan_to_num(slowest - rates.gamma, nan=-1))
 
 
 def _frequencies(pilot: Levels, is_sum: bool) -> Array:
