@@ -1,11 +1,15 @@
 """Set-up shared by the tests and the examples in docstrings."""
 
+import os
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 import adaptvr as av
 
+os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -21,3 +25,6 @@ settings.load_profile("seeded")
 def _scratch_folder_and_names(doctest_namespace, tmp_path, monkeypatch):
     doctest_namespace.update(av=av, np=np)
     monkeypatch.chdir(tmp_path)
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

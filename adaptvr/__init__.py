@@ -1,15 +1,16 @@
 """Learned approximations that make Monte Carlo simulation nearly free of variance.
 
-The names listed here and in `adaptvr.models` are the public interface. Everything else is private.
+The names listed here, in `adaptvr.models` and in `adaptvr.plot` are the public interface. Everything else is private.
 """
 
-from adaptvr import models
+from adaptvr import models, plot
 from adaptvr._automatic import estimate
 from adaptvr._checkpoints import load
 from adaptvr._compare import compare
 from adaptvr._dominating_points import dominating_points
 from adaptvr._draws_file import read_draws
 from adaptvr._estimate import AccuracyWarning, Estimate
+from adaptvr._merge import merge
 from adaptvr._most_likely_path import most_likely_path
 from adaptvr._rarity_sweep import rarity_sweep
 from adaptvr._selection import select_best
@@ -19,6 +20,7 @@ from adaptvr._stopping_bounds import stopping_bounds
 from adaptvr._tail_risk import expected_shortfall, value_at_risk
 from adaptvr._tilting import tilt, tilt_for_sum
 from adaptvr.approximators._critic import Critic
+from adaptvr.approximators._family import TrainedFamily
 from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.approximators._kernel_ridge import KernelRidge
 from adaptvr.approximators._linear_basis import LinearBasis
@@ -49,6 +51,7 @@ from adaptvr.gradients._sensitivity import sensitivity
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._continuous_chain import ContinuousChain, OptimalStopping
 from adaptvr.problems._control_task import ControlTask
+from adaptvr.problems._family import Family
 from adaptvr.problems._finite_chain import FiniteChain
 from adaptvr.problems._finite_sum import FiniteSum
 from adaptvr.problems._inputs import GaussianCopula
@@ -66,6 +69,7 @@ from adaptvr.training._sgd import SGD
 from adaptvr.training._svrg import SVRG
 from adaptvr.training._temporal_difference import TD
 from adaptvr.training._train import train
+from adaptvr.training._trainer import Quality, Report, Task, Trainer
 
 __version__ = "0.1.0"
 
@@ -85,6 +89,7 @@ __all__ = [
     "Estimate",
     "Expectation",
     "ExpectedLoss",
+    "Family",
     "FiniteChain",
     "FiniteSum",
     "GaussianCopula",
@@ -102,14 +107,19 @@ __all__ = [
     "NoiseSampler",
     "OptimalStopping",
     "PolicySearch",
+    "Quality",
     "RareEvent",
     "Regressor",
+    "Report",
     "Solution",
     "SteadyState",
     "SteinControl",
     "StoppingRule",
     "SurrogateLoss",
     "Table",
+    "Task",
+    "TrainedFamily",
+    "Trainer",
     "compare",
     "compare_policy_gradients",
     "conditional_monte_carlo",
@@ -124,10 +134,12 @@ __all__ = [
     "kernel_stein_discrepancy",
     "load",
     "martingale_control_variate",
+    "merge",
     "models",
     "monte_carlo",
     "most_likely_path",
     "multilevel",
+    "plot",
     "policy_gradient",
     "rarity_sweep",
     "read_draws",

@@ -18,6 +18,13 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def stated_size(value: Any, most: float = 1e7) -> int:
+    """A size that a file states, before anything is allocated for it."""
+    if not 0 <= value <= most or value != int(value):
+        raise ValueError(f"it states a size of {value!r:.40}, where the most is {most:,.0f}")
+    return int(value)
+
+
 def positive_number(name: str, value: Any, maximum: float = math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"`{name}` must be a number, but got {value!r}.")

@@ -21,7 +21,8 @@ from adaptvr.estimators._control_variate import martingale_control_variate
 from adaptvr.estimators._designed import design_of
 from adaptvr.estimators._importance_sampling import importance_sampling
 from adaptvr.estimators._monte_carlo import monte_carlo
-from adaptvr.training._train import is_bare_regressor, train
+from adaptvr.training._choice import is_bare_regressor
+from adaptvr.training._train import train
 
 WARM_UP_SECONDS = 0.05
 

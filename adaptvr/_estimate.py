@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import html
 import math
 import sys
 import warnings
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -87,6 +88,7 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     approximator: Any = None
     names: tuple[str, ...] = ()
+    _moments: Any = field(default=None, compare=False)  # of the weighted samples, for a plot
 
     @property
     def mean(self) -> Figure:
@@ -128,8 +130,11 @@ class Estimate:
     def _half_width(self, confidence_level: float = 0.95) -> Figure:
         if positive_number("confidence_level", confidence_level, maximum=1) == 1:
             raise ValueError("`confidence_level` must be below 1, such as 0.95.")
-        freedom = max(self.n - 1, 1) if self._figures.freedom is None else self._figures.freedom
-        return _plain(special.stdtrit(freedom, (1 + confidence_level) / 2)) * self._figures.standard_error
+        return _plain(special.stdtrit(self._freedom, (1 + confidence_level) / 2)) * self._figures.standard_error
+
+    @property
+    def _freedom(self) -> Figure:
+        return max(self.n - 1, 1) if self._figures.freedom is None else self._figures.freedom
 
     def _in_ordinary_units(self, figure: Figure) -> Figure:
         with np.errstate(all="ignore"):
@@ -157,13 +162,23 @@ class Estimate:
         if np.ndim(self._figures.mean) == 0:
             return texts[0]
         if self.names:
-            texts = [f"{name}: {text}" for name, text in zip(self.names, texts, strict=False)]
+            texts = [
+                f"{name if name.isprintable() else repr(name)}: {text}"
+                for name, text in zip(self.names, texts, strict=False)
+            ]
         return "[" + ",\n ".join(texts + [f"and {len(means) - SHOWN:,} more"] * (len(means) > SHOWN)) + "]"
 
     def __repr__(self) -> str:
-        notes = [f"95% interval, n = {self.n:,}", f"{self.seconds:.2g} s", self.method]
-        text = f"{self._as_text()} ({', '.join(filter(None, notes))})"
-        return text + "".join(f"\nUNRELIABLE: {message}" for message in self.warnings)
+        return f"{self._as_text()} ({self._notes})" + "".join(f"\nUNRELIABLE: {own}" for own in self.warnings)
+
+    def _repr_html_(self) -> str:
+        figures = html.escape(self._as_text()).replace("\n", "<br>")
+        doubts = (f'<p style="color:#c0392b"><b>Unreliable:</b> {html.escape(own)}</p>' for own in self.warnings)
+        return f"<div><p><b>{figures}</b><br><small>{html.escape(self._notes)}</small></p>{''.join(doubts)}</div>"
+
+    @property
+    def _notes(self) -> str:
+        return ", ".join(filter(None, [f"95% interval, n = {self.n:,}", f"{self.seconds:.2g} s", self.method]))
 
 
 def warn(message: str) -> None:

@@ -1,8 +1,11 @@
 """Saving and loading."""
 
+import contextlib
 import json
+import re
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +15,7 @@ from reference import small_module
 from sklearn.linear_model import LinearRegression
 
 import adaptvr as av
-from adaptvr import _checkpoints
+from adaptvr import _checkpoint_file
 
 QUEUES = av.models.tandem_queues(0.1, [0.45, 0.45], 8)
 STATES = [[1, 0], [3, 4], [0, 7]]
@@ -27,9 +30,9 @@ def file():
 
 def rewrite(file, change):
     """Alter a checkpoint the way a later release might, with a digest that matches."""
-    description, arrays = _checkpoints._read(file)
+    description, arrays = _checkpoint_file.read(file)
     change(description, arrays)
-    description["digest"] = _checkpoints._digest(description, arrays)
+    description["digest"] = _checkpoint_file._digest(description, arrays)
     safetensors.numpy.save_file(arrays, file, {"adaptvr": json.dumps(description)})
 
 
@@ -89,6 +92,8 @@ def test_a_new_process_loads_it_and_import_is_light(file):
 
 def figures_of(value):
     states = np.array(STATES, dtype=float)
+    if isinstance(value, av.TrainedFamily):
+        return value.at(arrival=0.12)(STATES)
     if isinstance(value, av.SteinControl):
         return value(states / 4, -states / 4)
     if isinstance(value, av.Critic):
@@ -104,10 +109,11 @@ def test_files_of_every_released_format_still_open(name):
     value = av.load(KEPT / name)
     tolerances = {"rtol": 1e-4, "atol": 1e-5} if "noise" in name else {"rtol": 1e-9}  # those nets are float32
     np.testing.assert_allclose(figures_of(value), expected, **tolerances)
-    assert value.history
+    assert value.history or "at" in value.trained_for
 
 
 def test_any_truncation_or_flipped_bit_is_caught(file):
+    av.load(file)._with(history_=[]).save(file)  # the 17th digit of a time can change and leave the number the same
     content = file.read_bytes()
     for position in range(0, len(content), 3):
         flipped = bytearray(content)
@@ -165,3 +171,33 @@ def test_a_failed_write_leaves_the_old_file(file, monkeypatch):
         av.Table().fit([[0]], [1]).save(file)
     assert file.read_bytes() == before
     assert list(Path().iterdir()) == [file]
+
+
+def exaggerations(description, arrays):
+    """Each number that might be a size, made far larger than the file."""
+    section = description["approximator"]
+    for size in (3_000_000, 10**11):
+        yield "state_size", description | {"approximator": section | {"state_size": size}}, arrays
+        for name, value in section["settings"].items():
+            settings = section["settings"] | {name: [size, size] if isinstance(value, list) else size}
+            yield name, description | {"approximator": section | {"settings": settings}}, arrays
+        for name, array in arrays.items():
+            if name.endswith("settings"):
+                text = re.sub(rb"\b\d+\b(?!\.)", str(size).encode(), array.tobytes())
+                yield name, description, arrays | {name: np.frombuffer(text, dtype=np.uint8)}
+            elif array.dtype.kind == "i":
+                yield name, description, arrays | {name: np.full(array.shape, size)}
+            yield name, description, arrays | {name: np.empty((size, 0), dtype=array.dtype)}
+
+
+@pytest.mark.parametrize("name", json.loads((KEPT / "values.json").read_text()))
+def test_stated_sizes_allocate_nothing(name):
+    av.load(KEPT / name)
+    for changed, description, arrays in exaggerations(*_checkpoint_file.read(KEPT / name)):
+        _checkpoint_file.write(Path("large.safetensors"), description, arrays)
+        tracemalloc.start()
+        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+            av.load("large.safetensors")
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 2e6, changed

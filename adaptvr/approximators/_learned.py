@@ -17,6 +17,7 @@ class Learned(BaseEstimator, ABC):
     """Trainers never change one in place. Each update returns a copy, so the best so far is always safe."""
 
     n_features_in_: int
+    _members: tuple[Learned, ...] = ()  # that it is made of, which are saved with it
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -37,6 +38,10 @@ class Learned(BaseEstimator, ABC):
     @property
     def _is_fitted(self) -> bool:
         return hasattr(self, "n_features_in_")
+
+    def _as_start(self) -> Learned:
+        """What training goes on from, when it is given this."""
+        return self
 
     def _with(self, **attributes: Any) -> Self:
         changed = copy.copy(self)

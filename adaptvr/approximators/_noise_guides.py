@@ -64,8 +64,8 @@ class NoiseControl(NoiseGuide):
     --------
     >>> call = av.models.european_option(100, 100, 0.05, 0.2, 1, steps=8)
     >>> control = av.train(call, purpose="control_variate", max_steps=5, rng=0)
-    >>> round(av.martingale_control_variate(call, control, n=10_000, rng=1).mean, 1)
-    10.4
+    >>> round(av.martingale_control_variate(call, control, atol=0.002, rng=1).mean, 2)
+    10.45
     """
 
     _unit: float  # of the coefficients, which float32 might not hold

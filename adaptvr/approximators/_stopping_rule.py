@@ -153,6 +153,7 @@ class StoppingRule(Learned):
         steps = range(len(self._floors))
         self._values = tuple(DatedValue(*(arrays[f"{t}/{name}"] for name in DatedValue._fields)) for t in steps)
         for t in steps:
+            self._require_state_size(self._values[t].frame.shape[1])
             self(np.ones((1, self.n_features_in_)), t + 1)
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
+from adaptvr.approximators._family import ONE_OF_THEM, TrainedFamily
 from adaptvr.estimators._chain_run import ChainRun
 from adaptvr.estimators._continuous import controlled, sample_continuous
 from adaptvr.estimators._controlled_replicates import sample_with_control
@@ -66,22 +67,30 @@ def martingale_control_variate(
     (6.0, 0.0)
     """
     request = Request.of(n, rtol, atol, max_seconds, rng, n_jobs, max_path_length)
+    return request.finish(controlled_estimate(problem, approximator, request, sampler, ordering))
+
+
+def controlled_estimate(
+    problem: Any, approximator: Any, request: Request, sampler: str | None = None, ordering: str | None = None
+) -> Estimate:
+    if isinstance(approximator, TrainedFamily):
+        raise TypeError(ONE_OF_THEM)
     if isinstance(problem, OptimalStopping | ContinuousChain):
         design = design_of(sampler or "iid", ordering, True)
         if isinstance(problem, OptimalStopping):
-            return request.finish(sample_bound(problem, approximator, "controlled", request, design))
-        return request.finish(sample_continuous(problem, controlled(problem, approximator), METHOD, request, design))
+            return sample_bound(problem, approximator, "controlled", request, design)
+        return sample_continuous(problem, controlled(problem, approximator), METHOD, request, design)
     if isinstance(problem, Static):
         design = design_of(sampler or "sobol", ordering)
-        return request.finish(sample_with_control(problem, approximator, request, design))
+        return sample_with_control(problem, approximator, request, design)
     require_independent(sampler, ordering)
     if isinstance(problem, SteadyState):
-        return request.finish(centred_estimate(problem, request, approximator, METHOD))
+        return centred_estimate(problem, request, approximator, METHOD)
 
     def on_chain(chain: Chain, part: Request) -> Estimate:
         return ChainRun.on(chain, part, approximator).sample(controlled_measure(chain, approximator), METHOD)
 
-    return request.finish(by_cycles_if_long_run(problem, request, on_chain))
+    return by_cycles_if_long_run(problem, request, on_chain)
 
 
 def controlled_measure(chain: Chain, approximator: Any) -> Controlled:

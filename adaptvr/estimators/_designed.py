@@ -204,7 +204,7 @@ class DesignedSource:
             figures = figures_of_rounds(tally.rounds, terms)
         allowance = allowance_for(plain, terms, tally.n, tally.evaluations / plain.n)
         figures = figures._replace(standard_error=math.hypot(figures.standard_error, allowance))
-        return replace(self.integrand.judged(tally.evidence, figures, terms, self.method), n=tally.n)
+        return replace(self.integrand.judged(tally.evidence, figures, terms, self.method), n=tally.n, _moments=terms)
 
     def checked_estimate(self, tally: DesignedTally, rng: np.random.Generator, budget: Budget) -> Estimate:
         return self.estimate(tally)

@@ -7,6 +7,7 @@ import numpy as np
 from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
+from adaptvr.approximators._family import ONE_OF_THEM, TrainedFamily
 from adaptvr.approximators._samplers import Sampler
 from adaptvr.estimators._chain_run import ChainRun, walk_on
 from adaptvr.estimators._continuous import guided, sample_continuous
@@ -107,23 +108,31 @@ def importance_sampling(
     '2.8e-24'
     """
     request = Request.of(n, rtol, atol, max_seconds, rng, n_jobs, max_path_length)
+    return request.finish(weighted_estimate(problem, approximator, request, sampler, ordering))
+
+
+def weighted_estimate(
+    problem: Any, approximator: Any, request: Request, sampler: str | None = None, ordering: str | None = None
+) -> Estimate:
+    if isinstance(approximator, TrainedFamily):
+        raise TypeError(ONE_OF_THEM)
     if isinstance(problem, OptimalStopping | ContinuousChain):
         design = design_of(sampler or "iid", ordering, True)
         if isinstance(problem, OptimalStopping):
-            return request.finish(sample_bound(problem, approximator, "tilted", request, design))
-        return request.finish(sample_continuous(problem, guided(problem, approximator), METHOD, request, design))
+            return sample_bound(problem, approximator, "tilted", request, design)
+        return sample_continuous(problem, guided(problem, approximator), METHOD, request, design)
     if isinstance(problem, Static):
         design, proposal = design_of(sampler or "sobol", ordering), as_proposal(problem, approximator)
         if isinstance(design, Sobol):
-            return request.finish(sample_evenly(problem, proposal, METHOD, request))
-        return request.finish(sample_by_design(WeightedIntegrand(problem, proposal), design, METHOD, request))
+            return sample_evenly(problem, proposal, METHOD, request)
+        return sample_by_design(WeightedIntegrand(problem, proposal), design, METHOD, request)
     require_independent(sampler, ordering)
 
     def on_chain(chain: Chain, part: Request) -> Estimate:
         run = ChainRun.on(chain, part, approximator)
         return run.sample(sampling_measure(run.chain, run.graph, approximator, part.rng, part.budget), METHOD)
 
-    return request.finish(by_cycles_if_long_run(problem, request, on_chain))
+    return by_cycles_if_long_run(problem, request, on_chain)
 
 
 def sampling_measure(

@@ -61,16 +61,20 @@ def monte_carlo(
     0.25
     """
     request = Request.of(n, rtol, atol, max_seconds, rng, n_jobs, max_path_length)
+    return request.finish(unaided_estimate(problem, request, sampler, ordering))
+
+
+def unaided_estimate(problem: Any, request: Request, sampler: str = "iid", ordering: str | None = None) -> Estimate:
     if isinstance(problem, Static | ContinuousChain):
         design = design_of(sampler, ordering, isinstance(problem, ContinuousChain))
         if isinstance(problem, Static) and sampler == "sobol":
             plain = MixtureProposal(Mixture.standard(problem._dimension))
-            return request.finish(sample_evenly(problem, plain, "scrambled Sobol points", request))
-        return request.finish(sample_by_design(plain_integrand(problem, request), design, "plain Monte Carlo", request))
+            return sample_evenly(problem, plain, "scrambled Sobol points", request)
+        return sample_by_design(plain_integrand(problem, request), design, "plain Monte Carlo", request)
     require_independent(sampler, ordering)
     if isinstance(problem, SteadyState):
-        return request.finish(centred_estimate(problem, request, None, "plain Monte Carlo"))
-    return request.finish(by_cycles_if_long_run(problem, request, plain_estimate))
+        return centred_estimate(problem, request, None, "plain Monte Carlo")
+    return by_cycles_if_long_run(problem, request, plain_estimate)
 
 
 def plain_integrand(problem: Any, request: Request, beside: StateFunction | None = None) -> Integrand:

@@ -104,7 +104,7 @@ class PathSource:
             else:
                 warnings += tail_warnings(moments)
         figures = _Figures(moments.mean, error, moments.variance, moments.log_unit, self.chain._bounds)
-        return Estimate(figures, n=tally.n, method=self.method, warnings=tuple(warnings))
+        return Estimate(figures, n=tally.n, method=self.method, warnings=tuple(warnings), _moments=moments)
 
     def checked_estimate(self, tally: PathTally, rng: np.random.Generator, budget: Budget) -> Estimate:
         sampled = self.estimate(tally)

@@ -136,10 +136,10 @@ class ReplicatedSource:
 
     def _unseen(self, moments: Moments) -> float:
         """Even points can all miss a small region, and then agree. This is the effect of one typical point in it."""
-        if not isinstance(self.problem, RareEvent):
-            return math.sqrt(moments.variance) / moments.n
-        typical = math.sqrt((moments.squared_deviations + moments.n * moments.mean**2) / max(moments.nonzero, 1))
-        return typical / moments.n / (1 if self.proposal.surrogate is None else 2 * EVEN_SHARE)
+        squares = moments.squared_deviations + moments.n * moments.mean**2 * isinstance(self.problem, RareEvent)
+        typical = math.sqrt(squares / max(moments.nonzero, 1))
+        # The rule of three: up to 3 points' worth, which is 1.53 standard errors, may go unseen.
+        return typical / moments.n * (1.53 if self.proposal.surrogate is None else 0.5 / EVEN_SHARE)
 
     def _replicate(self, size: int, rng: np.random.Generator, budget: Budget) -> tuple[Replicate, Seen]:
         budget.charge()

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -19,12 +20,15 @@ from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate
 from adaptvr._threads import one_thread
 from adaptvr._typing import Seed
+from adaptvr._workers import configured_workers, results_of
 
 LEAST_WORK = 5e7  # evaluations; fewer than a source's least samples do if they would cost more
+STAGES = 60
 GROWTH = 4  # of n between two looks at the interval
 EXTRA_FOR_DOUBT = 16  # times the samples that met the tolerance, drawn in the hope that a warning clears
 PATIENCE_SECONDS = 10.0  # without a budget, the time after which a hopeless tolerance is given up
 HOPELESS_SECONDS = 900.0
+HERE = 1  # as `n_jobs`, for work that uses this process's torch settings and random stream
 INTERRUPTED = "Sampling was interrupted before the final check."
 
 
@@ -82,6 +86,7 @@ class Goal:
     atol: float | None = None
     n_jobs: int | None = None
     default_threads: int = 1  # without `n_jobs`, for a source that releases the GIL
+    watch: Callable[[Estimate], Any] | None = None  # is shown the estimate at many stages on the way to `n`
 
     @classmethod
     def of(cls, n: Any, rtol: Any, atol: Any, budget: Budget, n_jobs: Any = None) -> Goal:
@@ -165,6 +170,10 @@ class Run(Generic[T]):
 
     def result(self) -> Estimate:
         if self.goal.n is not None:
+            if self.goal.watch is not None:
+                for stage in np.geomspace(min(self.tally.n, self.goal.n), self.goal.n, STAGES).astype(int).tolist():
+                    self.draw_up_to(stage)
+                    self.goal.watch(self.source.estimate(self.tally))
             self.draw_up_to(self.goal.n)
             estimate = self._checked()
             if estimate.n < self.goal.n and not self.tally.is_spoilt:
@@ -238,7 +247,7 @@ class Run(Generic[T]):
                     self.can_go_on = not self.tally.is_spoilt
 
     def _chunks(self, count: int) -> Iterator[T]:
-        from joblib import Parallel, cpu_count, delayed
+        from joblib import cpu_count
 
         pieces = math.ceil(count / self.source.chunk_size(self.tally))
         pieces += pieces % 2 * (count > 2 * self.source.first_chunk or pieces > 1)
@@ -249,14 +258,13 @@ class Run(Generic[T]):
                 if not self.can_go_on and limit == math.inf:  # under a limit, the work done must not vary
                     return
                 size, rng = (count + piece) // pieces, np.random.default_rng(streams.spawn(1)[0])
-                yield delayed(_draw)(
-                    self.source, size, rng, self.sampling.deadline, size * self.source.fixed_cost or limit
-                )
+                allowance = limit if limit == math.inf else size * self.source.fixed_cost or limit
+                yield partial(_draw, self.source, size, rng, self.sampling.deadline, allowance)
 
         prefer, workers = "processes", self.goal.n_jobs
-        if self.source.releases_gil:
+        if self.source.releases_gil and configured_workers() == 1:
             prefer, workers = "threads", workers or min(self.goal.default_threads, cpu_count())
-        return Parallel(workers if pieces > 1 else 1, prefer=prefer, return_as="generator")(jobs())
+        return results_of(jobs(), workers if pieces > 1 else 1, prefer=prefer)
 
 
 def _draw(source: Source[T], count: int, rng: np.random.Generator, deadline: float, limit: float) -> T:

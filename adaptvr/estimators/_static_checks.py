@@ -59,7 +59,7 @@ class Seen:
             return Estimate(unknown, n=n, method=method, warnings=(self._nothing_found(is_event),))
         if is_event:  # a control or a weight can carry the mean a little past what is possible
             figures = figures._replace(mean=float(np.clip(figures.mean, 0, math.exp(min(-figures.log_unit, 700)))))
-        estimate = Estimate(figures._replace(bounds=problem._bounds), n=n, method=method)
+        estimate = Estimate(figures._replace(bounds=problem._bounds), n=n, method=method, _moments=tails or moments)
         if moments.nonzero < FEWEST_HITS or n < FEWEST_SAMPLES:
             return estimate._with_warnings(
                 f"Only {moments.nonzero} of the {n:,} samples count towards the answer, which is too few for an "

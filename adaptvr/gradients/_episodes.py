@@ -69,6 +69,7 @@ class Episodes:
 
 
 class Runner(ABC):
+    _is_made_again = True  # on resuming, as it holds the user's environments
     categories = 0  # of an observation that is one whole number
 
     @abstractmethod

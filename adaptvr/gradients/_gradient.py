@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +10,9 @@ import numpy as np
 from adaptvr._arguments import function_argument, generator, whole_number
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Array, Seed
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._run import HERE, Request
 from adaptvr.gradients._options import Options
-from adaptvr.problems._objective import Objective, Observation, Oracle
+from adaptvr.problems._objective import Objective, Oracle
 
 if TYPE_CHECKING:
     import torch
@@ -82,7 +81,7 @@ def gradient(
     >>> result.mean.round(1)
     array([2., 4.])
     """
-    checked, request = _options(method, options), Request.of(n, rtol, atol, max_seconds, rng, None)
+    checked, request = _options(method, options), Request.of(n, rtol, atol, max_seconds, rng, HERE)
     from adaptvr.gradients._estimator import estimated
 
     return request.finish(estimated(_model(function, distribution), parameters, checked, request))
@@ -168,22 +167,11 @@ class ExpectedLoss(Objective):
         return self.parameters.double().numpy().ravel()
 
     def _oracle(self, rng: np.random.Generator, batch_size: int | None) -> Oracle:
-        from adaptvr._torch import differentiating, gradient_of
         from adaptvr.gradients._estimator import Repeated
+        from adaptvr.gradients._oracles import LossOracle
 
         model = _model(self.function, self.distribution)
-        repeated = Repeated(model, self._options, batch_size or DRAWS_PER_UPDATE, rng)
-
-        def observe(at: Array) -> Observation:
-            before = model.evaluations
-            with differentiating():
-                parameters = self.parameters.new_tensor(at).view(self.parameters.shape).requires_grad_()
-                loss, values = repeated(parameters)
-                slopes = gradient_of(loss, [parameters])
-            error = float(values.std()) / math.sqrt(len(values)) if len(values) > 1 else math.inf
-            return Observation(loss.item(), slopes, error + 1e-300, model.evaluations - before)
-
-        return observe
+        return LossOracle(Repeated(model, self._options, batch_size or DRAWS_PER_UPDATE, rng), self.parameters)
 
 
 def _options(method: str, options: dict[str, Any]) -> Options:

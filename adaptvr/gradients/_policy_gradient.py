@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +10,10 @@ import numpy as np
 from adaptvr._arguments import whole_number
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Array, Seed
-from adaptvr.approximators._critic import Critic
-from adaptvr.estimators._run import Request, run
+from adaptvr.estimators._run import HERE, Request, run
 from adaptvr.estimators._vector_source import VectorSource
 from adaptvr.gradients._policy_options import PolicyOptions
-from adaptvr.problems._objective import Objective, Observation, Oracle
+from adaptvr.problems._objective import Objective, Oracle
 
 if TYPE_CHECKING:
     from adaptvr.gradients._policy_methods import PolicyMethod
@@ -23,7 +21,7 @@ if TYPE_CHECKING:
 FEWEST_TRAINING, USUAL_TRAINING, MOST_TRAINING = 64, 300, 1000  # episodes
 MOST_WEIGHTS = 2_000_000
 NUMBERS_AT_ONCE, STEPS_AT_ONCE = 5_000_000, 100_000
-EPISODES_PER_UPDATE, REMEMBERED_BATCHES = 16, 3
+EPISODES_PER_UPDATE = 16
 
 
 def policy_gradient(
@@ -92,7 +90,7 @@ def policy_gradient(
     if episodes is None and rtol is None and atol is None and max_seconds is None:
         raise ValueError("Say when to stop: give `episodes`, `rtol`, `atol` or `max_seconds`.")
     count = None if episodes is None else whole_number("episodes", episodes, minimum=2)
-    request = Request.of(count, rtol, atol, max_seconds, rng, None)
+    request = Request.of(count, rtol, atol, max_seconds, rng, HERE)
     from adaptvr._torch import differentiating
     from adaptvr.gradients._policy_methods import NOT_SMOOTH
 
@@ -177,37 +175,8 @@ class PolicySearch(Objective):
         return flat(trainable(self.policy))
 
     def _oracle(self, rng: np.random.Generator, batch_size: int | None) -> Oracle:
-        from adaptvr._torch import differentiating, set_weights
-        from adaptvr.gradients._episodes import Episodes
+        from adaptvr.gradients._oracles import PolicyOracle
 
-        options, size, past = self._options, batch_size or EPISODES_PER_UPDATE, list[Episodes]()
-        method = policy_method(self.env, self.policy, options)
-        learns = options.uses_critic and not isinstance(options.control, Critic)
-        is_trained = np.concatenate(
-            [np.full(weight.numel(), weight.requires_grad) for weight in self.policy.parameters()]
-        )
-
-        def observe(at: Array) -> Observation:
-            with differentiating():
-                set_weights(method.policy.module, at)
-                fresh = [method.run(size, rng) for _ in range(1 + (learns and not past))]
-                *before, episodes = past + fresh
-                own = (
-                    method.fitted_to(Episodes.joined(before), None, rng)
-                    if learns
-                    else replace(method, critic=options.control)
-                )
-                past[:] = [*before, episodes][-REMEMBERED_BATCHES:]
-                slopes = own.samples(episodes, is_checked=False).rows.mean(axis=0)[is_trained]
-            returns = episodes.rewards @ options.discount ** np.arange(episodes.rewards.shape[1])
-            error = returns.std() / math.sqrt(max(size - 1, 1)) + 1e-300 if size > 1 else math.inf
-            steps, figures = (
-                sum(int(part.lengths.sum()) for part in fresh),
-                (("episode_length", float(episodes.lengths.mean())),),
-            )
-            return Observation(-float(returns.mean()), -slopes, error, steps, figures)
-
-        return observe
-
-    def _attributes(self, parameters: Array) -> dict[str, Any]:
-        return {"_template": self.policy}
+        is_trained = [np.full(weight.numel(), weight.requires_grad) for weight in self.policy.parameters()]
+        method = policy_method(self.env, self.policy, self._options)
+        return PolicyOracle(method, batch_size or EPISODES_PER_UPDATE, np.concatenate(is_trained), rng)

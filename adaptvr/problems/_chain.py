@@ -18,6 +18,7 @@ from adaptvr._typing import Array
 from adaptvr.problems import _checks as checks
 from adaptvr.problems._branches import Branches, offsets_of
 from adaptvr.problems._continuous_chain import Dynamics, OptimalStopping
+from adaptvr.problems._family import Family
 from adaptvr.problems._static import Static
 
 
@@ -197,6 +198,10 @@ def require_chain(problem: Any) -> Chain:
         raise TypeError(
             f"This method is for chains whose successors can be listed, but got {type(problem).__name__}. Use "
             f"av.estimate, or av.train and {remedy}."
+        )
+    if isinstance(problem, Family):
+        raise TypeError(
+            "`problem` is a Family, which only av.train takes. For one problem, pass `family.at(name=value)`."
         )
     if not isinstance(problem, Chain):
         raise TypeError(

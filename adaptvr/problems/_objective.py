@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,14 +67,7 @@ class Sum(Objective):
         return list(zip(rows, self._weights[rows] / chances[rows] / size, strict=True))
 
     def _oracle(self, rng: np.random.Generator, batch_size: int | None) -> Oracle:
-        size, waiting = batch_size or self._batch_size, list[tuple[Array, Array]]()
-
-        def observe(parameters: Array) -> Observation:
-            if not waiting:
-                waiting.extend(self._batches(rng, len(self._weights) // size + 1, size))
-            return self._over(parameters, *waiting.pop())
-
-        return observe
+        return _RowOracle(self, rng, batch_size or self._batch_size)
 
     def _curvature(self, parameters: Array, rng: np.random.Generator, size: int) -> float:
         """The largest of a few batches', by power iteration on differences of their gradients."""
@@ -84,6 +78,24 @@ class Sum(Objective):
                 change = self._over(parameters + step * change / (np.linalg.norm(change) or 1), *batch).gradient - here
             largest = max(largest, float(np.linalg.norm(change)) / step)
         return largest or 1.0
+
+
+@dataclass
+class _RowOracle:
+    """Goes through the rows in passes."""
+
+    objective: Sum
+    rng: np.random.Generator
+    size: int
+    rows: Array = field(default_factory=lambda: np.empty((0, 0), dtype=np.int64))  # of the batches still to come
+    factors: Array = field(default_factory=lambda: np.empty((0, 0)))
+
+    def __call__(self, parameters: Array) -> Observation:
+        if len(self.rows) == 0:
+            batches = self.objective._batches(self.rng, len(self.objective._weights) // self.size + 1, self.size)
+            self.rows, self.factors = map(np.array, zip(*batches, strict=True))
+        rows, factors, self.rows, self.factors = self.rows[-1], self.factors[-1], self.rows[:-1], self.factors[:-1]
+        return self.objective._over(parameters, rows, factors)
 
 
 def drawn_evenly(chances: Array, count: int, rng: np.random.Generator) -> Array:

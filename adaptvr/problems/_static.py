@@ -6,6 +6,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from adaptvr._arguments import function_argument, numeric_array, one_of
 from adaptvr._budget import Budget
 from adaptvr._typing import Array
+from adaptvr._workers import configured_workers, results_of
 from adaptvr.problems._inputs import as_inputs
 
 FIRST_ROWS = 8  # of a call under a deadline, while the function's speed is unknown
@@ -80,7 +82,7 @@ class Static(ABC):
             part = points[done : done + rows]
             budget.charge(rows)
             started = time.perf_counter()
-            parts.append(self._checked(self._call(part, may_keep or rows < len(points)), part))
+            parts.append(self._checked(self._shared_out(part, may_keep or rows < len(points)), part))
             if budget.deadline < math.inf and (rows >= FIRST_ROWS or math.isnan(self._seconds_per_row)):
                 self._seconds_per_row = (time.perf_counter() - started) / rows
             done += rows
@@ -90,6 +92,18 @@ class Static(ABC):
         """About how many more evaluations the budget allows."""
         timely = budget.seconds_left / max(self._seconds_per_row, 1e-9)
         return budget.evaluations_left if math.isnan(timely) else min(budget.evaluations_left, timely)
+
+    def _shared_out(self, points: Array, may_keep: bool) -> Array:
+        """Among the user's workers, once a call here has shown what the function returns."""
+        workers = min(configured_workers(), len(points))
+        if workers == 1:
+            return self._call(points, may_keep)
+        if not self._has_returned:
+            first = min(2 + (self._inputs.size == 2), len(points))  # never a square batch
+            here = self._call(points[:first], True)
+            return here if first == len(points) else np.append(here, self._shared_out(points[first:], True))
+        jobs = [partial(self._call, part, True) for part in np.array_split(points, workers)]
+        return np.concatenate(list(results_of(jobs, None)))
 
     def _call(self, points: Array, may_keep: bool) -> Array:
         given = points.copy(order="K")  # the function may write to it

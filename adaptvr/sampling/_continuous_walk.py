@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -19,7 +21,7 @@ DEFAULT_MAX_LENGTH = 100_000
 
 
 class Visits(NamedTuple):
-    """One entry for each step that was taken."""
+    """One entry for each step that was taken; in order of time, unless walks have been joined."""
 
     paths: Array
     times: Array
@@ -46,6 +48,22 @@ class Walked:
     log_weights: Array = field(init=False)
     controls: Array = field(init=False)
     visits: Visits = field(init=False)
+
+    @classmethod
+    def joined(cls, parts: list[Walked]) -> Walked:
+        whole = copy.copy(parts[0])
+        if len(parts) == 1:
+            return whole
+        for name in vars(whole).keys() - {"visits"}:
+            setattr(whole, name, np.concatenate([getattr(part, name) for part in parts], axis=int(name == "memory")))
+        if hasattr(whole, "visits"):
+            firsts = np.cumsum([0, *(len(part.lengths) for part in parts)])
+            renumbered = [
+                part.visits._replace(paths=part.visits.paths + first, normals=part.visits.normals.T)
+                for part, first in zip(parts, firsts, strict=False)
+            ]
+            whole.visits = _end_to_end(renumbered)
+        return whole
 
     @property
     def pays(self) -> Array:
@@ -130,6 +148,11 @@ def walk(
     walked.amounts += np.abs(walked.payoffs) * np.exp(walked.log_discounts)
     walked.log_weights, walked.controls = measure.log_weights(walked.memory), measure.controls(walked.memory)
     if records:
-        joined = Visits(*map(np.concatenate, zip(*visits, strict=True)))
-        walked.visits = joined._replace(normals=joined.normals.T)
+        walked.visits = _end_to_end(visits)
     return walked
+
+
+def _end_to_end(parts: Sequence[tuple[Array, ...]]) -> Visits:
+    """From parts whose normals have one row a step."""
+    joined = Visits(*map(np.concatenate, zip(*parts, strict=True)))
+    return joined._replace(normals=joined.normals.T)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,9 @@ class Detours(NamedTuple):
     rates: Array
     preferences: Array
     hurries: Array
+
+    def of_rows(self, rows: slice) -> Detours:
+        return Detours(*(column if len(column) == 1 else column[rows] for column in self))
 
     @classmethod
     def none(cls, count: int) -> Detours:
@@ -94,6 +97,18 @@ class Paths:
     cut_off: Array  # whether it met the step limit, in which case v stands in for the rest of it
     log_detour_weights: Array  # log of its probability under the measure over that with detours
     visits: Visits | None = None
+
+    @classmethod
+    def joined(cls, parts: list[Paths]) -> Paths:
+        return parts[0] if len(parts) == 1 else _end_to_end(parts)
+
+
+def _end_to_end(parts: list[Any]) -> Any:
+    if any(part is None for part in parts):
+        return None
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts)
+    return type(parts[0])(*(_end_to_end([getattr(part, own.name) for part in parts]) for own in fields(parts[0])))
 
 
 def add_scores(scores: Array, log_units: Array, gains: Array, log_gain_units: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from adaptvr.training._returns import Traces
 from adaptvr.training._simulator import Batch
 from adaptvr.training._trainer import Task
 from adaptvr.training._value_trainer import ValueState, ValueTrainer, refitted
+from adaptvr.training._walks import chain_paths
 
 COMPILED_STEPS, BATCHED_STEPS = 3_000_000, 300_000  # on each training step
 MOST_STATES = 5000
@@ -57,7 +58,7 @@ class AdaptiveMonteCarlo(ValueTrainer):
         walk = walk_on(task.problem, simulator.graph, simulator.measure(approximator))
         # A sampler gone wrong can have endless paths. Those cut off are completed by v.
         allowance = replace(task.budget.share(1), limit=min(task.budget.evaluations_left, 10 * planned))
-        paths = walk.run(len(starts), task.rng, allowance, batch.pace.limit, starts=starts)
+        paths = chain_paths(walk, len(starts), task.rng, allowance, batch.pace.limit, starts=starts)
         task.budget.charge(len(starts))
         done = len(paths.scores) // copies
         means = np.full(len(design.states), np.nan)

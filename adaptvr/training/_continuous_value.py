@@ -7,13 +7,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
+from adaptvr._budget import Budget
 from adaptvr._typing import Array
+from adaptvr._workers import simulate_in_pieces
 from adaptvr.approximators._base import Approximator
 from adaptvr.approximators._field import with_time
 from adaptvr.estimators._continuous import controlled, value_function
+from adaptvr.problems._continuous_chain import ContinuousChain
 from adaptvr.sampling._continuous_walk import Walked, walk
 from adaptvr.sampling._noise_measures import Controlled, NoiseMeasure
 from adaptvr.training._noise_control import ENDLESS, NOTHING_PAID, plain_pilot
@@ -31,6 +35,12 @@ class _Noted(Controlled):
     def increments(self, t: int, states: Array, normals: Array) -> Array:
         self.noted.append(super().increments(t, states, normals))
         return self.noted[-1]
+
+
+def _noted_walk(
+    chain: ContinuousChain, measure: NoiseMeasure, count: int, _: slice, rng: np.random.Generator, budget: Budget
+) -> tuple[Walked, list[Array]]:
+    return walk(chain, measure, count, rng, budget, records=True), getattr(measure, "noted", [])
 
 
 @dataclass(frozen=True)
@@ -77,15 +87,17 @@ class FittedTD(Trainer):
         measure = NoiseMeasure() if value is None else _Noted(**vars(controlled(chain, value)))
         affordable = task.budget.evaluations_left / (4 + 4 * measure.extra_steps)
         count = int(max(min(max(STEPS_AT_ONCE / length, 300), FITTED_ROWS, affordable / length), 16))
-        walked = walk(chain, measure, count, task.rng, task.budget, records=True)
+        ((walked, noted),) = simulate_in_pieces(
+            partial(_noted_walk, chain, measure, count), count, task.rng, task.budget, may_split=False
+        )
         visits, returns = walked.visits, walked.payoffs * np.exp(walked.log_discounts)
         targets, end = np.empty(len(visits.times)), len(visits.times)
         for t, size in reversed(list(enumerate(np.bincount(visits.times).tolist()))):
             rows, end = slice(end - size, end), end - size
             paths, discounts = visits.paths[rows], visits.discounts[rows]
             returns[paths] += visits.costs[rows]
-            if isinstance(measure, _Noted):
-                returns[paths] -= discounts * measure.noted[t]
+            if noted:
+                returns[paths] -= discounts * noted[t]
             targets[rows] = returns[paths] / np.maximum(discounts, 1e-300)
             if value is not None and self.trace_decay < 1:
                 guesses = discounts * value_function(chain, value)(t, visits.states[rows])

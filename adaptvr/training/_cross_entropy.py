@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from adaptvr.training._exploration import Sketch
 from adaptvr.training._proposal_training import ProposalTraining
 from adaptvr.training._returns import Traces, priority_sample
 from adaptvr.training._simulator import Batch, Simulator
+from adaptvr.training._snapshot import storable
 from adaptvr.training._trainer import Report, Task
 from adaptvr.training._value_trainer import FIT_STATES, ValueState, ValueTrainer, blank, fitted_to, models_log
 
@@ -141,14 +143,12 @@ class CrossEntropy(ValueTrainer):
         return start, _Levels(self._score(simulator, sketch), -np.inf)
 
     def _score(self, simulator: Simulator, sketch: Sketch) -> Callable[[StateGraph], Array]:
-        if (score := self.score) is not None:
-            return lambda graph: checks.finite_values("score", score(checks.read_only(graph.states)), graph.states)
+        if self.score is not None:
+            return partial(_users_score, self.score)
         if simulator.graph is not None:  # the episodes of a listed chain lie on its whole graph
-            return log_most_likely
-        plane = fitted_to(
-            replace(simulator.task, approximator=LinearBasis(degree=1, boundaries=False, log=True)), sketch
-        )
-        return lambda graph: plane._outputs(graph.states)
+            return partial(_value_score, None)
+        plane = LinearBasis(degree=1, boundaries=False, log=True)
+        return partial(_value_score, fitted_to(replace(simulator.task, approximator=plane), sketch))
 
     def _improve(self, state: ValueState, batch: Batch) -> tuple[Any, Any]:
         task, sampler, episodes = state.simulator.task, state.approximator, batch.episodes
@@ -283,3 +283,13 @@ def _deviance(branches: Branches, counts: Array, terms: Terms) -> Residuals:
         return errors, derivatives
 
     return residuals
+
+
+@storable
+def _users_score(score: Callable[[Array], Array], graph: StateGraph) -> Array:
+    return checks.finite_values("score", score(checks.read_only(graph.states)), graph.states)
+
+
+@storable
+def _value_score(plane: Any, graph: StateGraph) -> Array:
+    return log_most_likely(graph) if plane is None else plane._outputs(graph.states)

@@ -1,4 +1,4 @@
-"""The one training loop. It alone owns budgets, stopping, history, progress and keeping the best."""
+"""The one training loop. It alone owns budgets, stopping, history, progress, keeping the best and resuming."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from adaptvr._budget import BudgetExhausted
 from adaptvr._threads import one_thread
 from adaptvr.approximators._learned import Learned
 from adaptvr.training._progress import progress_bar
+from adaptvr.training._resume import RunFile
 from adaptvr.training._trainer import DIVERGED, Quality, Report, Task, Trainer
 
 Callback = Callable[[dict[str, Any], Any], Any]
@@ -36,6 +37,7 @@ class Training:
     most_steps: int = DEFAULT_STEPS  # while patient
     good_enough: float = GOOD_ENOUGH
     ageing: float = 1.0  # of the best error on each step, as an old one is more likely to have been luck
+    file: RunFile | None = None
     state: Any = None  # the trainer's
     history: list[dict[str, Any]] = field(default_factory=list)
     best: Report | None = None
@@ -43,17 +45,23 @@ class Training:
     warning: str = ""
     _mark: tuple[int, Quality] = (0, Quality(math.inf))  # the last step that made real progress
     _allowance: float = 1.0
+    _is_over: bool = False  # by the trainer's word, so that no larger budget would help
     _first: Quality | None = None
     _lost_steps: int = 0  # in a row, far worse than the first
 
     def run(self, progress: bool | None) -> None:
-        started = time.time() - (self.history[-1]["seconds"] if self.history else 0)
+        started = time.time() - self._seconds
         try:
             with progress_bar(progress, self.max_steps) as bar, one_thread(), keeping_training(self._so_far):
-                self.state = self.state or self.trainer.init(self.task)
+                if self.state is None:
+                    self._begin()
+                    started -= self._seconds
+                bar.update(len(self.history))
                 while not self.ended:
                     self.state, report = self.trainer.step(self.task, self.state)
                     self._take(report, time.time() - started)
+                    if self.file is not None:
+                        self.file.after_step(self)
                     bar.set_postfix_str(f"best error {self._best_error:.2g}", refresh=False)
                     bar.update()
         except BudgetExhausted:
@@ -72,13 +80,33 @@ class Training:
     def resume(self) -> None:
         """Let `run` go on, as the best so far has proved worse than it looked."""
         self.ended, self._allowance, self._mark = "", 3.0, (len(self.history), Quality(math.inf))
+        self.most_steps = max(self.most_steps, 2 * len(self.history))
 
     def result(self) -> Learned:
         if self.best is None:
-            best = self.trainer.fallback(self.task)
-        else:
-            with one_thread():
-                best = self.trainer.finish(self.task, self.state, self.best.approximator)
+            return self._described(self.trainer.fallback(self.task))
+        with one_thread():
+            return self._described(self.trainer.finish(self.task, self.state, self.best.approximator))
+
+    def unfinished(self) -> Learned:
+        """The best so far, without the trainer's finishing touches, which would use its random stream."""
+        assert self.best is not None
+        return self._described(self.best.approximator)
+
+    def _begin(self) -> None:
+        if self.file is not None:
+            self.file.prepare(self)
+        self.state = self.trainer.init(self.task)
+        if self.file is not None:
+            self.file.resume(self)
+            if self.history and not self._is_over:  # the limits may have changed since
+                self.ended = self._reason_to_stop()
+
+    @property
+    def _seconds(self) -> float:
+        return self.history[-1]["seconds"] if self.history else 0.0
+
+    def _described(self, best: Learned) -> Learned:
         trained_for = {
             **getattr(self.task.problem, "inner", self.task.problem)._description(),
             "purpose": self.task.purpose,
@@ -116,6 +144,7 @@ class Training:
         self.history.append(record | {"best": bool(is_best)} | report.figures)
         self.warning = report.warning or (DIVERGED if self._lost_steps == LOST_STEPS else "")
         asked = [callback(dict(self.history[-1]), report.approximator) for callback in self.callbacks]
+        self._is_over = bool(self.warning or report.done)
         self.ended = "failed" if self.warning else report.done or ("callback" if any(asked) else self._reason_to_stop())
 
     def _reason_to_stop(self) -> str:
@@ -124,7 +153,7 @@ class Training:
             return "converged"
         if self.patient and step - self._mark[0] >= self.patience:
             return "no progress"
-        if step == (self.max_steps or (self.most_steps if self.patient else None)):
+        if step >= (self.max_steps or (self.most_steps if self.patient else math.inf)):
             return "max_steps"
         return "" if self.task.budget.allows() else "budget"
 

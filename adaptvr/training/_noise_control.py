@@ -18,11 +18,12 @@ from adaptvr.approximators._hermite import hermite_terms, mean_zero_terms, term_
 from adaptvr.approximators._noise_guides import NoiseControl
 from adaptvr.estimators._continuous import controlled
 from adaptvr.problems._continuous_chain import ContinuousChain
-from adaptvr.sampling._continuous_walk import Walked, walk
+from adaptvr.sampling._continuous_walk import Walked
 from adaptvr.sampling._noise_measures import NoiseMeasure
 from adaptvr.training._field_fit import FIRST_DAMPING, Loss, descend, fitted_value
 from adaptvr.training._recorded_steps import RecordedSteps
 from adaptvr.training._trainer import Quality, Report, Task, Trainer
+from adaptvr.training._walks import continuous_paths
 
 PILOT_PATHS, LONGEST = 64, 20_000
 EFFORT = 4
@@ -45,7 +46,7 @@ def batch_size(task: Task, length: float, parameters: int, features: int = 0) ->
 
 def plain_pilot(task: Task) -> Walked:
     longest = task.problem.steps or LONGEST
-    return walk(task.problem, NoiseMeasure(), PILOT_PATHS, task.rng, task.budget, longest, records=True)
+    return continuous_paths(task, NoiseMeasure(), PILOT_PATHS, longest, records=True)
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ class ControlLeastSquares(Trainer):
     def _with_fresh_paths(self, task: Task, state: ControlState) -> tuple[ControlState, Walked]:
         chain, control = task.problem, state.control
         count = batch_size(task, state.length, len(control._field.parameters), control._field.shapes[0][1])
-        walked = walk(chain, controlled(chain, control), count, task.rng, task.budget, records=True)
+        walked = continuous_paths(task, controlled(chain, control), count, records=True)
         totals, length = _totals(walked), float(walked.lengths.mean())
         if control._unit == 0:
             spread = float(totals.std()) or float(np.abs(totals).max()) or 1.0

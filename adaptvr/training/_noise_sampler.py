@@ -20,13 +20,14 @@ from adaptvr.approximators._noise_law import output_count, outputs_for
 from adaptvr.approximators._ways import Ways, time_basis
 from adaptvr.estimators._continuous import guided
 from adaptvr.problems._continuous_chain import ContinuousChain
-from adaptvr.sampling._continuous_walk import Walked, walk
+from adaptvr.sampling._continuous_walk import Walked
 from adaptvr.sampling._noise_measures import Guided, NoiseMeasure, log_mixed
 from adaptvr.training._field_fit import FIRST_DAMPING, descend, fitted_value
 from adaptvr.training._noise_control import PILOT_PATHS, batch_size
 from adaptvr.training._recorded_steps import RecordedSteps
 from adaptvr.training._sampler_losses import imitation, variance
 from adaptvr.training._trainer import Quality, Report, Task, Trainer
+from adaptvr.training._walks import continuous_paths
 from adaptvr.training._way_search import LONGEST, find_ways, tempered
 
 PILOT_LENGTH = 2000
@@ -66,7 +67,7 @@ class SamplerTraining(Trainer):
         given = task.approximator if isinstance(task.approximator, NoiseSampler) else None
         if given is not None:
             guided(chain, given)
-        plain = walk(chain, NoiseMeasure(), PILOT_PATHS, task.rng, task.budget, chain.steps or PILOT_LENGTH)
+        plain = continuous_paths(task, NoiseMeasure(), PILOT_PATHS, chain.steps or PILOT_LENGTH)
         if (found := find_ways(task, plain)) is None:
             return SamplerState(self.fallback(task), None, np.ones(1), np.ones(1), 0, np.ones(1))
         ways, masses = found.ways, special.softmax(found.log_masses)
@@ -75,7 +76,7 @@ class SamplerTraining(Trainer):
             ways, shares = ways.joined(Ways.plain(chain._dimension, ways.steps)), np.append(0.95 * shares, 0.05)
         drawn, longest = np.append(0, shares), chain.steps or min(4 * found.longest + 100, LONGEST)
         count = batch_size(task, found.length, 400)
-        walked = walk(chain, Guided(None, 1, ways, drawn), count, task.rng, task.budget, longest, None, True, True)
+        walked = continuous_paths(task, Guided(None, 1, ways, drawn), count, longest, records=True, is_lenient=True)
         if not walked.pays.any():
             return SamplerState(self.fallback(task), None, np.ones(1), np.ones(1), 0, np.ones(1))
         ends = _ends(walked, ways.size)
@@ -93,7 +94,7 @@ class SamplerTraining(Trainer):
         drawn = np.append(own, (1 - own) * useful / useful.sum())
         count = batch_size(task, float(state.walked.lengths.mean()), len(field.parameters), field.shapes[0][1])
         measure = Guided(field, sampler._parts, sampler._ways, drawn)
-        walked = walk(chain, measure, count, task.rng, task.budget, state.longest, None, True, True)
+        walked = continuous_paths(task, measure, count, state.longest, records=True, is_lenient=True)
         if not walked.pays.any():
             return replace(state, damping=10.0), Report(sampler, Quality(math.inf))
         ends = state.ends & _ends(walked, sampler._ways.size)

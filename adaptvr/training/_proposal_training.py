@@ -24,6 +24,7 @@ from adaptvr.sampling._scouts import clusters, scout
 from adaptvr.training._design_points import DesignSearch
 from adaptvr.training._levels import next_level
 from adaptvr.training._returns import priority_sample
+from adaptvr.training._snapshot import storable
 from adaptvr.training._trainer import Quality, Report, Task
 
 BATCHES_IN_BUDGET = 10
@@ -37,6 +38,12 @@ NOT_FOUND = (
     "Training found no input that counts towards the answer. The event may be impossible. Check the function's sign, "
     "allow more evaluations, or return a margin that falls towards failure."
 )
+
+
+@storable
+def _unchanged(normals: Array) -> Array:
+    """Stands in for a finished search's function, which a checkpoint could not hold."""
+    return normals
 
 
 def batch_size(problem: Static, budget: Budget, share: float, is_thrifty: bool) -> int:
@@ -176,7 +183,7 @@ class ProposalTraining:
         for seed in clusters(pool, margins, None):
             if not any(_is_alike(seed.mean, point) for point in search.found):
                 seeds.append(seed)
-        state = replace(state, search=replace(search, margins=np.asarray))
+        state = replace(state, search=replace(search, margins=_unchanged))
         if not seeds or np.mean(margins[: len(pool.batches[0].values)] <= 0) > 0.9:
             return self._with_seeds(state, seeds)
         return self._with_seeds(self._with_batch(state, Mixture.of(seeds), min(0.4 + len(seeds) / 20, 1.5)), seeds)

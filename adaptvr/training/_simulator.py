@@ -21,6 +21,7 @@ from adaptvr.sampling._measures import Measure
 from adaptvr.sampling._paths import Detours, Paths
 from adaptvr.training._episodes import Episodes
 from adaptvr.training._trainer import Quality, Task
+from adaptvr.training._walks import chain_paths
 
 FEWEST_PATHS, MOST_PATHS = 96, 4096
 LONGEST_BATCHED, LONGEST_COMPILED = 60_000, 400_000
@@ -75,7 +76,7 @@ class Simulator:
     def record(self, measure: Measure, count: int, limit: int, detours: Detours | None = None) -> Paths:
         walk, budget = walk_on(self.chain, self.graph, measure), self.task.budget
         budget.charge()
-        paths = walk.run(count, self.task.rng, budget, limit, detours, record=True)
+        paths = chain_paths(walk, count, self.task.rng, budget, limit, detours, record=True)
         if paths.visits is None or not budget.allows(count):
             raise BudgetExhausted
         return paths

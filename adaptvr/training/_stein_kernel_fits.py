@@ -13,6 +13,7 @@ from adaptvr.approximators._stein_kernel import SteinKernel, typical_distance
 from adaptvr.approximators._stein_polynomials import (
     PolynomialGradients,
 )
+from adaptvr.training._snapshot import storable
 from adaptvr.training._stein_study import Candidate, Fit, Study
 
 BANDWIDTHS = (0.25, 0.5, 1.0, 2.0, 4.0)  # times the typical distance between draws
@@ -24,6 +25,7 @@ def kernel_candidates(settings: KernelRidge) -> list[Candidate]:
     return [partial(_screened_kernel, settings)]
 
 
+@storable
 def _screened_kernel(settings: KernelRidge, study: Study) -> tuple[Fit | None, Sequence[Candidate]]:
     """Choose the bandwidth and then the kernel on a few of the rows, and fit those on all of them."""
     small, exact = study.thinned(SCREENED_ROWS), study.exact_part(settings.degree)
@@ -42,14 +44,26 @@ def _screened_kernel(settings: KernelRidge, study: Study) -> tuple[Fit | None, S
     best = min(((kernel, width) for kernel in kernels), key=loss)
     if small is study:
         others = [fit for choice, fit in tried.items() if choice != best]
-        return tried[best], [partial(lambda fit, _: (fit, ()), fit) for fit in others]
+        return tried[best], [partial(_fitted_already, fit) for fit in others]
     if study.dimension > 2 and (tried[best].variances > FAR_BEHIND * study.best).all():
         return None, ()
     fit = _kernel(study, exact, *best, settings)
     # More draws can resolve finer detail.
-    finer = [lambda study: (_kernel(study, exact, best[0], width / 2, settings), ())]
+    finer = [partial(_one_kernel, exact, best[0], width / 2, settings)]
     is_dense = len(study) > 4**study.dimension * 20 and (fit.variances < 10 * study.best).any()
     return fit, finer if is_dense and not settings.bandwidth else ()
+
+
+@storable
+def _fitted_already(fit: Fit, _: Study) -> tuple[Fit, Sequence[Candidate]]:
+    return fit, ()
+
+
+@storable
+def _one_kernel(
+    exact: PolynomialGradients, kernel: str, bandwidth: float, settings: KernelRidge, study: Study
+) -> tuple[Fit, Sequence[Candidate]]:
+    return _kernel(study, exact, kernel, bandwidth, settings), ()
 
 
 def _kernel(study: Study, exact: PolynomialGradients, kernel: str, bandwidth: float, settings: KernelRidge) -> Fit:

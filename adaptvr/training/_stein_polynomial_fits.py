@@ -18,6 +18,7 @@ from adaptvr.approximators._stein_polynomials import (
     PolynomialGradients,
     monomials,
 )
+from adaptvr.training._snapshot import storable
 from adaptvr.training._stein_lasso import lasso
 from adaptvr.training._stein_study import Candidate, Fit, Study
 
@@ -43,7 +44,7 @@ def polynomial_candidates(settings: LinearBasis, study: Study, normals: Array | 
                 "pass `interactions=False`, or leave it to be chosen."
             )
         fit = _lasso if settings.penalty == "lasso" else _ridge
-        return [lambda study: (fit(study, features, f"polynomial of degree {settings.degree}"), ())]
+        return [partial(_one_fit, fit, features, f"polynomial of degree {settings.degree}")]
     if settings.penalty == "lasso":
         return [
             _Ladder(f"{name} lasso", _gradients(name), _lasso, DEGREES[:4])
@@ -54,11 +55,11 @@ def polynomial_candidates(settings: LinearBasis, study: Study, normals: Array | 
         _Ladder("polynomial", _gradients(shape), _ridge, DEGREES[:3] if has_fields else DEGREES)
     ]
     if has_fields:
-        candidates.append(_Ladder("polynomial field", PolynomialFields.below, _ridge, DEGREES[1:]))
+        candidates.append(_Ladder("polynomial field", _fields, _ridge, DEGREES[1:]))
         candidates.append(_Ladder("additive polynomial", _gradients("additive"), _ridge, (2, 4, 6, 10, 14)))
     sparse = _gradients(shape)(dimension, 2, LASSO_TERMS) or _gradients("additive")(dimension, 2, LASSO_TERMS)
     if settings.penalty is None and sparse and 4 * sparse.size > len(study) and len(study.units) <= LASSO_INTEGRANDS:
-        candidates.append(lambda study: (_lasso(study, sparse, "lasso"), ()))
+        candidates.append(partial(_one_fit, _lasso, sparse, "lasso"))
     if normals is not None:
         candidates.append(_Ladder("Legendre polynomial", _legendre, partial(_projection, normals), DEGREES))
     return candidates
@@ -90,14 +91,29 @@ class _Ladder:
         return fit, [higher] * bool(misses < 2 and len(higher.degrees) > 0)
 
 
+@storable
+def _one_fit(
+    fit: Callable[[Study, Polynomials, str], Fit], features: Polynomials, name: str, study: Study
+) -> tuple[Fit, Sequence[Candidate]]:
+    return fit(study, features, name), ()
+
+
 def _gradients(shape: str) -> Family:
-    def family(dimension: int, degree: int, most: float) -> PolynomialGradients | None:
-        factors = monomials(dimension, degree, shape, most)
-        return None if factors is None else PolynomialGradients(factors)
-
-    return family
+    return partial(_gradients_of_shape, shape)
 
 
+@storable
+def _gradients_of_shape(shape: str, dimension: int, degree: int, most: float) -> PolynomialGradients | None:
+    factors = monomials(dimension, degree, shape, most)
+    return None if factors is None else PolynomialGradients(factors)
+
+
+@storable
+def _fields(dimension: int, degree: int, most: float) -> PolynomialFields | None:
+    return PolynomialFields.below(dimension, degree, most)
+
+
+@storable
 def _legendre(dimension: int, degree: int, most: float) -> OrthonormalPolynomials | None:
     factors = monomials(dimension, degree, most=most)
     return None if factors is None else OrthonormalPolynomials(factors, 0)
@@ -109,10 +125,12 @@ def _scaling(study: Study, features: Polynomials) -> Array:
     return DECAY ** features.degrees(study.dimension) / np.where(sizes > 0, sizes, np.inf)
 
 
+@storable
 def _ridge(study: Study, features: Polynomials, name: str) -> Fit:
     return study.ridge(name, study.exact_part(0), features, _scaling(study, features))
 
 
+@storable
 def _projection(normals: Array, study: Study, features: Polynomials, name: str) -> Fit:
     """These have mean 0 only in the normal variables themselves, and not in a fitted frame."""
     return _ridge(
@@ -120,5 +138,6 @@ def _projection(normals: Array, study: Study, features: Polynomials, name: str) 
     )
 
 
+@storable
 def _lasso(study: Study, features: Polynomials, name: str) -> Fit:
     return lasso(study, features, _scaling(study, features), name)

@@ -11,7 +11,9 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
+from adaptvr._budget import Budget
 from adaptvr._typing import Array
+from adaptvr._workers import simulate_in_pieces
 from adaptvr.approximators._kernels import spread_centres
 from adaptvr.approximators._stopping_rule import DatedValue, Outlook, StoppingRule
 from adaptvr.estimators._stopping import BOUNDS, stopped_paths
@@ -64,15 +66,20 @@ class StoppingRegression(Trainer):
 
 def _spread_paths(task: Task, count: int) -> list[Array]:
     """The states at steps 1, 2, …"""
-    problem, rng = task.problem, task.rng
+    problem = task.problem
     count = min(count, int(3e7 / problem.steps / len(problem.initial_state)))
-    pushes = PUSH / problem._dimension / math.sqrt(problem.steps) * (np.arange(count) % 2)
-    drifts = pushes * rng.standard_normal((problem._dimension, count))
-    states = [problem._start(count)]
-    for t in range(problem.steps):
-        task.budget.charge(count)
-        states.append(problem._advance(t, states[-1], problem._noise_from(drifts + rng.standard_normal(drifts.shape))))
-    return states[1:]
+
+    def simulate(rows: slice, rng: np.random.Generator, budget: Budget) -> list[Array]:
+        pushes = PUSH / problem._dimension / math.sqrt(problem.steps) * (np.arange(count)[rows] % 2)
+        drifts = pushes * rng.standard_normal((problem._dimension, len(pushes)))
+        states = [problem._start(len(pushes))]
+        for t in range(problem.steps):
+            budget.charge(len(pushes))
+            noise = problem._noise_from(drifts + rng.standard_normal(drifts.shape))
+            states.append(problem._advance(t, states[-1], noise))
+        return states[1:]
+
+    return list(map(np.concatenate, zip(*simulate_in_pieces(simulate, count, task.rng, task.budget), strict=True)))
 
 
 def _backward_pass(task: Task, size: int, paths: list[Array]) -> StoppingRule:

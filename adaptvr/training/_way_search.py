@@ -16,9 +16,10 @@ from scipy import special
 from adaptvr._typing import Array
 from adaptvr.approximators._ways import Ways, time_basis, with_chance
 from adaptvr.problems._continuous_chain import ContinuousChain
-from adaptvr.sampling._continuous_walk import Walked, walk
+from adaptvr.sampling._continuous_walk import Walked
 from adaptvr.sampling._noise_measures import NoiseMeasure
 from adaptvr.training._trainer import Task
+from adaptvr.training._walks import continuous_paths
 
 SCOUTS, SCOUT_ROUNDS, ENOUGH_HITS = 4096, 12, 100
 SCOUT_LENGTH = 400  # at first, if there is no last step
@@ -117,7 +118,7 @@ def find_ways(task: Task, plain: Walked) -> Found | None:
 
 
 def _follow(task: Task, ways: Ways, chosen: Array, longest: int) -> Walked:
-    return walk(task.problem, _Following(ways, chosen), len(chosen), task.rng, task.budget, longest, is_lenient=True)
+    return continuous_paths(task, _Following(ways, chosen), len(chosen), longest, may_split=False, is_lenient=True)
 
 
 def _scouts(count: int, chain: ContinuousChain, usual_length: float, rng: np.random.Generator) -> Ways:

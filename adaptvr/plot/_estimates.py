@@ -1,0 +1,157 @@
+"""Pictures of an estimate, and of the samples behind it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from adaptvr._estimate import Estimate
+from adaptvr._typing import Seed
+from adaptvr.estimators._control_variate import controlled_estimate
+from adaptvr.estimators._error_bar import pareto_shape
+from adaptvr.estimators._importance_sampling import weighted_estimate
+from adaptvr.estimators._monte_carlo import unaided_estimate
+from adaptvr.estimators._multilevel import MultilevelEstimate
+from adaptvr.estimators._run import Request
+from adaptvr.plot._panels import LOG_10, panels, require, whole_ticks
+from adaptvr.problems._long_run import LongRun
+
+
+def running_estimate(
+    problem: Any,
+    approximator: Any = None,
+    *,
+    n: int = 100_000,
+    truth: float | None = None,
+    rng: Seed = None,
+    figure: Any = None,
+) -> Any:
+    """Draw `n` independent samples, and show the mean and its 95% interval as they come in.
+
+    Parameters
+    ----------
+    problem
+        Any with one number as its answer, except a long-run quantity.
+    approximator : optional
+        It is used for what it was trained for; a function, for importance sampling. By default the samples are plain.
+    n : int, optional
+    truth : float, optional
+        Drawn as a line.
+    rng : int or numpy.random.Generator, optional
+    figure : matplotlib figure, optional
+
+    Examples
+    --------
+    >>> av.plot.running_estimate(av.models.birth_death(0.5, 4), n=5000, truth=0.25, rng=0).savefig("running.png")
+    """
+    if isinstance(problem, LongRun):
+        raise TypeError("A long-run quantity is a ratio of two runs, so it has no one running estimate to plot.")
+    request, looks = Request.of(n, None, None, None, rng, None), list[Estimate]()
+    request = replace(request, goal=replace(request.goal, watch=looks.append))
+    if approximator is None:
+        last = unaided_estimate(problem, request)
+    elif getattr(approximator, "trained_for", {}).get("purpose") == "control_variate":
+        last = controlled_estimate(problem, approximator, request, "iid")
+    else:
+        last = weighted_estimate(problem, approximator, request, "iid")
+    looks = [*(look for look in looks if look.n < last.n), last]
+    exponent = math.floor(last.log_mean / LOG_10) if abs(last.log_mean) > 3 * LOG_10 and last._figures.mean else 0
+    factors = np.exp([min(look._figures.log_unit - exponent * LOG_10, 700) for look in looks])
+    counts, means = np.array([look.n for look in looks]), factors * [look._figures.mean for look in looks]
+    widths, doubted = factors * [look._half_width() for look in looks], np.array([not look.reliable for look in looks])
+    lowest = 0 if last._figures.bounds[0] == 0 else -math.inf
+    figure, (axes,) = panels(figure, widen=1.15)
+    axes.fill_between(counts, np.maximum(means - widths, lowest), means + widths, alpha=0.25, label="95% interval")
+    axes.plot(counts, means, label="mean")
+    if doubted.any():
+        axes.plot(counts[doubted], means[doubted], "x", color="tab:red", label="unreliable")
+    if truth is not None:
+        axes.axhline(truth * 10.0 ** min(-exponent, 308), color="black", linestyle=":", label="truth")
+    axes.set(xscale="log", xlabel="Samples", ylabel=f"Estimate / 1e{exponent}" if exponent else "Estimate")
+    if 0 < (reach := np.ptp(means) + 5 * widths[-1]) < widths.max():  # early intervals would flatten the rest
+        axes.set_ylim(max(means[-1] - reach, lowest - 0.05 * reach), means[-1] + reach)
+    axes.set_title(last._as_text())
+    axes.legend()
+    return figure
+
+
+def weights(result: Estimate, *, figure: Any = None) -> Any:
+    """The tail of the weighted samples behind a result, and the share of the total that the largest ones carry.
+
+    A tail that stays steeper than the dashed line, all the way to the left, has infinite variance.
+    Up to 1,024 samples are shown.
+
+    Parameters
+    ----------
+    result : Estimate
+        From `estimate`, `importance_sampling`, `martingale_control_variate` or `monte_carlo`.
+    figure : matplotlib figure, optional
+
+    Examples
+    --------
+    >>> result = av.importance_sampling(av.models.birth_death(0.3, 20), lambda x: 2.0 ** (x[:, 0] - 20), n=5000, rng=0)
+    >>> av.plot.weights(result).savefig("weights.png")
+    """
+    require(result, Estimate, "result", "an estimator")
+    moments = result._moments
+    if moments is None or moments.nonzero == 0:
+        raise ValueError(
+            "This result has no weighted samples to show: all were 0, or it combines several runs. Plot one from "
+            "av.importance_sampling."
+        )
+    largest = moments.tail[moments.tail > 0] / moments.absolute_sum
+    ranks, sizes = np.arange(1, len(largest) + 1), largest * moments.n
+    effective = moments.absolute_sum**2 / (moments.squared_deviations + moments.n * moments.mean**2)
+    figure, (tail, shares) = panels(figure, 2)
+    tail.loglog(ranks / moments.n, sizes, ".", markersize=4, label="samples")
+    tail.plot(ranks / moments.n, sizes[-1] * np.sqrt(len(ranks) / ranks), "k--", linewidth=1, label="shape 0.5")
+    tail.set(xlabel="Share of the samples that are larger", ylabel="Size over the mean size")
+    if (count := min(int(min(moments.nonzero / 5, 3 * math.sqrt(moments.nonzero))), len(largest) - 1)) > 0:
+        tail.set_title(f"Pareto shape {pareto_shape(moments, count):.2f}" + "; unreliable" * (not result.reliable))
+    tail.legend()
+    shares.loglog(ranks, np.cumsum(largest), label="samples")
+    shares.plot(ranks, ranks / moments.n, "k:", linewidth=1, label="equal weights")
+    shares.set(xlabel="Number of the largest samples", ylabel="Their share of the total")
+    shares.set_title(f"Effective size {effective:,.0f} of {moments.n:,}")
+    shares.legend()
+    return figure
+
+
+def multilevel(result: Estimate, *, figure: Any = None) -> Any:
+    """Each level's variance, mean, number of samples and kurtosis, as in Giles's report.
+
+    Parameters
+    ----------
+    result : Estimate
+        From `av.multilevel`.
+    figure : matplotlib figure, optional
+
+    Examples
+    --------
+    >>> growth = av.models.sde_levels(lambda s, x: x, lambda s, x: 0.2 * x, [1.0], lambda x: x[:, 0], 1)
+    >>> av.plot.multilevel(av.multilevel(growth, atol=0.05, rng=0)).savefig("levels.png")
+    """
+    require(result, MultilevelEstimate, "result", "av.multilevel")
+    assert isinstance(result, MultilevelEstimate)
+    levels, counts, means, variances, _, kurtoses, fine_means, fine_variances = np.abs(
+        np.transpose(list(result.levels))
+    )
+    figure, axes = panels(figure, 2, 2, sharex=True)
+    for own, name, fine, gaps, rate in (
+        (axes[0], "Variance", fine_variances, variances, result.rates.beta),
+        (axes[1], "|Mean|", fine_means, means, result.rates.alpha),
+    ):
+        own.plot(levels, fine, "o-", label="fine")
+        own.plot(levels[1:], gaps[1:], "s--", label=f"fine − coarse, rate {rate:.2g}")
+        own.set(ylabel=name, yscale="log" if fine.any() else "linear")
+        own.legend()
+    axes[2].semilogy(levels, counts, "o-")
+    axes[2].set(xlabel="Level", ylabel="Samples")
+    axes[3].plot(levels[1:], kurtoses[1:], "s--", color="tab:orange")
+    axes[3].set(xlabel="Level", ylabel="Kurtosis of fine − coarse", ylim=(0, None))
+    whole_ticks(axes[3].xaxis)
+    figure.suptitle(result._as_text())
+    return figure

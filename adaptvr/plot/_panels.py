@@ -1,0 +1,40 @@
+"""What all the pictures share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+PANEL_INCHES = 4.8, 3.6
+LOG_10 = math.log(10)
+
+
+def panels(figure: Any, columns: int = 1, rows: int = 1, widen: float = 1.0, **options: Any) -> tuple[Any, list[Any]]:
+    if figure is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("Plots need matplotlib. Run `pip install 'adaptvr[matplotlib]'`.") from error
+        size = widen * PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows**0.7
+        figure = pyplot.figure(figsize=size, layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for own in axes:
+        own.grid(alpha=0.25)
+        own.set_axisbelow(True)
+        own.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def literal(label: Any) -> str:
+    """Users' text, which matplotlib must not read as a formula."""
+    text = str(label)
+    return (text if text.isprintable() else repr(text)).replace("$", r"\$")
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.get_major_locator().set_params(integer=True)
+
+
+def require(value: Any, kind: type, name: str, source: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` must be what {source} returns, but got {type(value).__name__}.")

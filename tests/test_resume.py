@@ -1,0 +1,233 @@
+"""A run that is stopped or killed resumes to the result of an unbroken one."""
+
+import json
+import lzma
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from reference import small_module
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+
+import adaptvr as av
+from adaptvr import _checkpoint_file
+from adaptvr.training import _resume
+
+RUN = Path("run.safetensors")
+KEPT = Path(__file__).parent / "checkpoints"
+WALK, QUEUES = av.models.birth_death(0.3, 12), av.models.tandem_queues(0.1, [0.45, 0.45], 10)
+EVENT = av.RareEvent(lambda x: 4 - abs(x[:, 0]) + 0.1 * x[:, 1] ** 2, [stats.norm()] * 2)
+MEAN = av.Expectation(lambda x: np.abs(x[:, 0] + x[:, 1] ** 2), [stats.norm(), stats.uniform()])
+PATH = av.ContinuousChain([0.0], lambda t, x, z: x + z, lambda x: np.maximum(x[:, 0] - 2, 0), steps=3)
+X = np.random.default_rng(0).normal(size=(200, 3))
+LOSS = av.LinearLoss(X, X[:, 0] > X[:, 1] + X[:, 2] ** 2, l2=0.01)
+CONTROL = {"purpose": "control_variate"}
+
+
+def normal(mean):
+    return torch.distributions.Normal(mean, 1.0)
+
+
+def search():
+    return av.PolicySearch(av.models.LinearQuadratic([[1.0]], [[1.0]], 3), av.models.gaussian_policy([[0.0]], 0.5))
+
+
+CASES = {
+    "Bellman, listed": (QUEUES, av.LinearBasis(degree=2), None, {}),
+    "Bellman, from paths": (QUEUES, av.NeuralNet(hidden=(4,)), av.Bellman(max_states=0), {}),
+    "a module and a guess": (WALK, av.NeuralNet(small_module(1), guess=lambda x: 2.0 ** (x[:, 0] - 12)), None, {}),
+    "a deadline": (av.models.mission_unreliability(av.models.three_type_system(3, 0.01), 2), None, None, {}),
+    "a growing basis": (WALK, av.LinearBasis("radial", size=3, grow=2), av.LeastSquares(), {}),
+    "TD": (WALK, av.KernelRidge(), av.TD(), CONTROL),
+    "ASA": (QUEUES, av.Table(), av.ASA(), {}),
+    "adaptive Monte Carlo": (WALK, av.Table(), av.AdaptiveMonteCarlo(), {}),
+    "multipliers": (WALK, av.JumpMultipliers(), None, {}),
+    "a long run": (av.models.unavailability(av.models.three_type_system(3, 0.1)), av.LinearBasis(degree=1), None, {}),
+    "a rare event": (EVENT, None, None, {}),
+    "a Stein control": (MEAN, None, None, CONTROL),
+    "a Stein kernel": (MEAN, av.KernelRidge(), None, CONTROL),
+    "projection": (MEAN, None, av.IteratedProjection(), CONTROL),
+    "a noise sampler": (PATH, av.LinearBasis(degree=1), None, {}),
+    "a noise control": (PATH, av.NeuralNet(hidden=(3,)), None, CONTROL),
+    "fitted TD": (PATH, av.LinearBasis(degree=2), av.TD(), CONTROL),
+    "stopping": (av.OptimalStopping([0.0], lambda t, x, z: x + z, lambda t, x: x[:, 0], steps=2), None, None, {}),
+    "SVRG": (LOSS, None, None, {}),
+    "SGD": (LOSS, None, av.SGD(), {}),
+    "an expected loss": (av.ExpectedLoss(lambda x: x[:, 0] ** 2, normal, torch.ones(1), method="lax"), None, None, {}),
+    "a policy": (search(), None, None, {}),
+    "a family": (av.Family(lambda up: av.models.birth_death(up, 8), up=(0.1, 0.4)), None, None, {}),
+}
+
+
+def assert_same(first, second):
+    def timeless(value):
+        return json.dumps([record | {"seconds": 0} for record in value.history], sort_keys=True)
+
+    assert timeless(first) == timeless(second)
+    assert first.trained_for == second.trained_for
+    for one, other in zip((first, *first._members), (second, *second._members), strict=True):
+        np.testing.assert_equal(one._arrays(), other._arrays())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_trainer_resumes_to_the_unbroken_result(name):
+    *arguments, options = CASES[name]
+    unbroken, steps = av.train(*arguments, max_steps=3, rng=0, **options), []
+    av.train(*arguments, max_steps=2, rng=0, checkpoint=RUN, **options)
+    options = options | {"callbacks": lambda record, _: steps.append(record["step"])}
+    assert_same(av.train(*arguments, max_steps=3, rng=0, checkpoint=RUN, **options), unbroken)
+    assert steps == list(range(3, len(unbroken.history) + 1))
+    assert_same(av.train(*arguments, max_steps=3, rng=0, checkpoint=RUN, **options), unbroken)
+    assert len(steps) <= 1
+
+
+@pytest.mark.parametrize("stop", [RuntimeError, KeyboardInterrupt])
+@pytest.mark.filterwarnings("ignore:Training was interrupted")
+def test_a_failure_in_the_middle_of_a_step_with_no_seed(stop, monkeypatch):
+    monkeypatch.setattr(_resume, "WRITING_SHARE", 1.0)
+    calls, fails_at = [], [np.inf]
+
+    def margin(x):
+        calls.append(len(x))
+        if len(calls) >= fails_at[0]:
+            raise stop
+        return 4 - x[:, 0]
+
+    def after_step(record, _):
+        fails_at[0] = len(calls) + 1 if record["step"] == 2 else fails_at[0]
+
+    event = av.RareEvent(margin, [stats.norm()] * 2)
+    with pytest.raises(stop):
+        av.train(event, max_steps=4, rng=5, checkpoint=RUN, callbacks=after_step)
+        raise stop  # Ctrl-C returns the best so far
+    assert len(av.load(RUN).history) == 2
+    fails_at[0] = np.inf
+    assert_same(av.train(event, max_steps=4, checkpoint=RUN), av.train(event, max_steps=4, rng=5))
+
+
+KILLED = """
+import os, sys, adaptvr as av
+from adaptvr.training import _resume
+_resume.WRITING_SHARE, writes, fsync = 1.0, [], os.fsync
+
+def dying(descriptor):
+    writes.append(descriptor)
+    if len(writes) == int(sys.argv[1]):
+        os.ftruncate(descriptor, 100)
+        os._exit(9)
+    fsync(descriptor)
+
+os.fsync = dying
+av.train(av.models.birth_death(0.3, 12), av.Table(), av.TD(), max_steps=12, rng=0, checkpoint="run.safetensors")
+"""
+
+
+def test_a_process_killed_during_a_write_and_between_writes(monkeypatch):
+    assert subprocess.run([sys.executable, "-c", KILLED, "3"], check=False).returncode == 9
+    first = RUN.read_bytes()
+    assert len(av.load(RUN).history) == 2
+    with subprocess.Popen([sys.executable, "-c", KILLED, "0"]) as process:
+        while RUN.read_bytes() == first and process.poll() is None:
+            time.sleep(0.002)
+        process.kill()
+    monkeypatch.setattr(_checkpoint_file, "ABANDONED_SECONDS", -1)
+    resumed = av.train(WALK, av.Table(), av.TD(), max_steps=12, rng=0, checkpoint=RUN)
+    assert_same(resumed, av.train(WALK, av.Table(), av.TD(), max_steps=12, rng=0))
+    assert_same(av.load(RUN), resumed)
+    assert list(Path().iterdir()) == [RUN]
+
+
+def test_budgets_count_the_whole_run():
+    unbroken = av.train(EVENT, max_evaluations=6000, rng=0)
+    av.train(EVENT, max_evaluations=6000, rng=0, checkpoint=RUN, callbacks=lambda record, _: record["step"] == 2)
+    assert_same(av.train(EVENT, max_evaluations=6000, rng=0, checkpoint=RUN), unbroken)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"problem": av.models.birth_death(0.31, 12)}, "problem"),
+        ({"approximator": av.LinearBasis()}, "approximator"),
+        ({"trainer": av.TD(trace_decay=0.1)}, "trainer"),
+        ({"purpose": "control_variate"}, "purpose"),
+        ({"rng": 1}, "rng"),
+    ],
+)
+def test_another_runs_file_is_left_alone(change, named):
+    call = {"problem": WALK, "approximator": av.Table(), "trainer": av.TD(), "rng": 0, "max_steps": 1}
+    av.train(**call, checkpoint=RUN)
+    before = RUN.read_bytes()
+    with pytest.raises(ValueError, match=f"another `{named}`.*new path"):
+        av.train(**call | change, checkpoint=RUN)
+    assert RUN.read_bytes() == before
+
+
+def test_what_cannot_be_a_checkpoint_is_refused_before_training():
+    av.train(WALK, av.Table()).save("plain.safetensors")
+    Path("notes.txt").write_text("mine")
+    for path, error, message in [
+        ("plain.safetensors", ValueError, "no run to resume"),
+        ("notes.txt", ValueError, "not a checkpoint"),
+        (".", ValueError, "folder"),
+        ("notes.txt/run.safetensors", OSError, "notes.txt"),
+        (True, TypeError, "must be a path"),
+    ]:
+        with pytest.raises(error, match=message):
+            av.train(WALK, checkpoint=path, callbacks=lambda *_: pytest.fail("it trained"))
+    assert Path("notes.txt").read_text() == "mine"
+    with pytest.raises(TypeError, match="cannot be saved"):
+        av.train(WALK, LinearRegression(), checkpoint=RUN)
+
+
+@pytest.mark.parametrize("node", [["object", "subprocess:Popen", [None]], ["function", "os:system", []]])
+def test_a_state_names_no_foreign_code(node):
+    av.train(LOSS, max_steps=1, rng=0, checkpoint=RUN)
+    description, arrays = _checkpoint_file.read(RUN)
+    description["trainer"]["snapshot"]["nodes"][0] = node
+    _checkpoint_file.write(RUN, description, arrays)
+    with pytest.raises(ValueError, match=r"cannot be restored.*av\.load"):
+        av.train(LOSS, max_steps=2, rng=0, checkpoint=RUN)
+    assert len(av.load(RUN).coef_) == 3
+
+
+@dataclass
+class Sums:
+    values: np.ndarray
+    steps: int = 0
+
+
+class Averaging(av.Trainer):
+    def init(self, task):
+        return Sums(np.zeros(11))
+
+    def step(self, task, state):
+        state = Sums(state.values + task.rng.random(11), state.steps + 1)
+        table = av.Table().fit(np.arange(1, 12)[:, None], state.values / state.steps)
+        return state, av.Report(table, av.Quality(1 / state.steps))
+
+    def fallback(self, task):
+        return av.Table().fit([[1]], [1])
+
+
+def test_a_users_trainer_resumes():
+    av.train(WALK, av.Table(), Averaging(), max_steps=2, rng=0, checkpoint=RUN)
+    resumed = av.train(WALK, av.Table(), Averaging(), max_steps=5, rng=0, checkpoint=RUN)
+    assert_same(resumed, av.train(WALK, av.Table(), Averaging(), max_steps=5, rng=0))
+
+
+@pytest.mark.parametrize(
+    ("file", "name"), [("svrg", "SVRG"), ("event", "a rare event"), ("chain", "Bellman, from paths")]
+)
+def test_runs_of_every_released_format_still_resume(file, name):
+    *arguments, options = CASES[name]
+    RUN.write_bytes(lzma.decompress((KEPT / f"format1_run_{file}.safetensors.xz").read_bytes()))
+    before = av.load(RUN).history
+    after = av.train(*arguments, max_steps=len(before) + 2, checkpoint=RUN, **options).history
+    assert after[:-2] == before
+    assert min(record["error"] for record in after[-2:]) < 1.5 * before[-1]["error"]
