@@ -57,6 +57,6 @@ class Budget:
         self.record(evaluations)
 
     def record(self, evaluations: int) -> None:
-        self.spent += evaluations
+        self.spent += int(evaluations)
         if self.parent is not None:
             self.parent.record(evaluations)

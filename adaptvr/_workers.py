@@ -50,6 +50,8 @@ def results_of(jobs: Iterable[Callable[[], T]], workers: int | None, **options: 
     """In the jobs' order, whoever does them."""
     from joblib import Parallel, delayed
 
+    if workers == 1:  # Dask would take them whatever the count
+        return (_Job(job)() for job in jobs)
     return Parallel(workers, return_as="generator", **options)(delayed(_Job(job))() for job in jobs)
 
 

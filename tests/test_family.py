@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import RELIABILITY, assert_agrees
+from reference import RELIABILITY, assert_agrees, ruin
 from scipy import stats
 
 import adaptvr as av
@@ -12,11 +12,6 @@ from adaptvr.approximators._family import _weights
 
 SYSTEMS = av.Family(lambda epsilon: av.models.three_type_system(6, epsilon), epsilon=(0.001, 0.1))
 WALKS = av.Family(lambda up, level: av.models.birth_death(up, level), up=(0.2, 0.4), level=(10, 20))
-
-
-def ruin(up, level):
-    ratio = (1 - up) / up
-    return (ratio - 1) / (ratio**level - 1)
 
 
 def error_of(result):
