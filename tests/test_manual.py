@@ -3,14 +3,18 @@
 import os
 import re
 import runpy
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from reference import RELIABILITY, assert_agrees
+from scipy import stats
 
 import adaptvr as av
+from adaptvr._command_line import main
 
 ROOT = Path(__file__).parent.parent
 
@@ -23,7 +27,62 @@ def code_in(page):
     "page", [page for page in sorted(ROOT.glob("docs/*.md")) if code_in(page)], ids=lambda page: page.name
 )
 def test_docs(page):
-    exec(compile(code_in(page), page.name, "exec"), {"__name__": "docs"})
+    Path("page.py").write_text(code_in(page), encoding="utf-8")
+    if "__main__" in code_in(page):  # it starts processes
+        subprocess.run([sys.executable, "page.py"], check=True, timeout=300)
+    else:
+        runpy.run_path("page.py")
+
+
+def test_the_commands_in_the_manual():
+    shutil.copytree(ROOT / "checkpoints", "checkpoints")
+    text = "".join(
+        (ROOT / page).read_text(encoding="utf-8") for page in ("docs/command-line.md", "checkpoints/README.md")
+    )
+    commands = re.findall(r"^(?:\$ )?adaptvr (.*)", text, flags=re.MULTILINE)
+    assert [main(shlex.split(command)) for command in commands] == [0] * 5
+
+
+def test_the_api_page_is_current_and_links_lead_somewhere():
+    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == runpy.run_path(ROOT / "scripts/api_page.py")["page"]()
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for file, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / (file or page.name)
+            assert target.exists(), (page.name, file)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8").lower(), flags=re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings], (
+                    page.name,
+                    anchor,
+                )
+
+
+def test_every_example_has_a_test_here_and_the_picture_is_drawn():
+    assert all(
+        f"examples/{file.name}" in Path(__file__).read_text(encoding="utf-8") for file in ROOT.glob("examples/*.py")
+    )
+    runpy.run_path(ROOT / "examples/queue_picture.py")
+    assert Path("queues.png").stat().st_size > 10_000
+
+
+SHIPPED = {
+    "bellman": av.models.tandem_queues(0.1, [0.45, 0.45], 100),
+    "asa": av.models.three_type_system(12, 0.001),
+    "family": av.models.three_type_system(6, 0.01),
+    "rare_event": av.RareEvent(lambda x: 12.5 - abs(x[:, 0] * x[:, 1]), [stats.norm()] * 2),
+    "asian_control": av.models.asian_option(100, 100, 0.05, 0.2, 1),
+}
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("checkpoints/*.safetensors")), ids=lambda file: file.stem)
+def test_a_shipped_checkpoint_achieves_what_its_table_says(file):
+    rows = [line.split("|") for line in (file.parent / "README.md").read_text(encoding="utf-8").splitlines()]
+    ((answer, error),) = [map(float, row[4:6]) for row in rows if row[1:2] == [f" `{file.name}` "]]
+    value = av.load(file).at(epsilon=0.01) if file.stem == "family" else av.load(file)
+    result = av.compare(SHIPPED[file.stem], {"shipped": value}, n=10_000, rng=2)[0].estimate
+    assert_agrees(result, answer, digits=7)
+    assert result.relative_variance**0.5 < 2 * error
+    assert (ROOT / f"trainers/{file.stem}.py").exists() and file.stat().st_size < 500_000
 
 
 def test_the_main_example():
@@ -61,7 +120,7 @@ def test_readme_example_from_an_installed_copy(source, tmp_path):
         pytest.skip("not a git checkout")
     subprocess.run([*pip, "install", *offline, "--target", "site", package], check=True)
     assert (tmp_path / "site/adaptvr/py.typed").exists()
-    assert sorted(path.name.split("-")[0] for path in (tmp_path / "site").iterdir()) == ["adaptvr", "adaptvr"]
+    assert sorted(path.name.split("-")[0] for path in (tmp_path / "site").iterdir()) == ["adaptvr", "adaptvr", "bin"]
     code = code_in(ROOT / "README.md") + "\nprint(av.__file__)"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     printed = subprocess.run(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from adaptvr._budget import Budget
+from adaptvr._budget import Budget, BudgetExhausted
 from adaptvr._state_index import StateIndex
 from adaptvr._typing import Array
 from adaptvr.problems._branches import Branches
@@ -143,7 +143,10 @@ def list_states(chain: Chain, max_states: int, budget: Budget, max_rounds: int =
         )
         if (too_many and known is None) or not budget.allows(builder.index.count - builder.expanded):
             return None
-        builder.expand(builder.index.count)
+        try:
+            builder.expand(builder.index.count)
+        except BudgetExhausted:  # the deadline fell since the check
+            return None
     graph = builder.graph()
     if chain.discount == 1 and not graph.branches.stops.any():
         _require_a_way_out(graph)

@@ -77,7 +77,10 @@ class Report:
 
 
 class Trainer(BaseEstimator, ABC):
-    """An `init` and a `step` over an explicit state. Budgets, stopping and keeping the best belong to the loop."""
+    """An `init` and a `step` over an explicit state. Budgets, stopping and keeping the best belong to the loop.
+
+    Subclass it, with the settings as arguments of `__init__`. docs/extending.md has an example.
+    """
 
     @abstractmethod
     def init(self, task: Task) -> Any:
