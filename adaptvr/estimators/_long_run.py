@@ -85,6 +85,8 @@ def centred_estimate(problem: SteadyState, request: Request, approximator: Any, 
     reward = ChainRun.on(problem._guided(centre, typical), replace(request, goal=goal), approximator).sample(
         measure, method
     )
+    if time.mean == 0:  # the budget ended before any cycle did
+        return replace(reward, _figures=_Figures(centre, math.inf, math.inf))._with_warnings(*time.warnings)
     excess = reward.mean - typical
     error = math.hypot(reward.standard_error, excess * time.relative_error) / time.mean
     figures = _Figures(centre + excess / time.mean, error, reward.variance / time.mean**2)
