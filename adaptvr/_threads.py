@@ -13,6 +13,8 @@ T = TypeVar("T")
 
 @functools.cache
 def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (the controller sees only the libraries that are loaded)
+
     return ThreadpoolController()
 
 

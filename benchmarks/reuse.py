@@ -54,15 +54,14 @@ def checkpoints():
 
 
 def importing():
-    rounds = [
-        [
-            timed(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)[1]
-            for name in ("adaptvr", "scipy.stats")
-        ]
-        for _ in range(9)
-    ]
-    ours, theirs = np.median(rounds, axis=0)
-    print(f"import adaptvr {ours:.2f} s, import scipy.stats {theirs:.2f} s, ratio {ours / theirs:.2f}")
+    """With bytecode cached, as after an installation."""
+    programs = ("import scipy.stats", "import adaptvr", "import adaptvr; adaptvr.Chain", "from adaptvr import *")
+    with tempfile.TemporaryDirectory() as folder:
+        python = [sys.executable, "-E", "-X", f"pycache_prefix={folder}", "-c"]
+        rounds = [[timed(subprocess.run, [*python, own], check=True)[1] for own in programs] for _ in range(10)]
+    medians = np.median(rounds[1:], axis=0)
+    for program, seconds in zip(programs, medians, strict=True):
+        print(f"| `{program}` | {seconds:.2f} s | {seconds / medians[0]:.2f} |")
 
 
 if __name__ == "__main__":

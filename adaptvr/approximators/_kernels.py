@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from sklearn.cluster import kmeans_plusplus
 
 from adaptvr._typing import Array
 
@@ -45,6 +44,8 @@ def bumps(points: Array, centres: Array, widths: Array | float) -> Array:
 
 def spread_centres(points: Array, count: int, rng: np.random.Generator) -> Array:
     """At most `count` distinct points that cover the others."""
+    from sklearn.cluster import kmeans_plusplus
+
     distinct = np.unique(points[rng.permutation(len(points))[:CANDIDATES]], axis=0)
     if len(distinct) <= count:
         return distinct

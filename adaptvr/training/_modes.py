@@ -11,7 +11,6 @@ import itertools
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from sklearn.cluster import kmeans_plusplus
 
 from adaptvr._typing import Array
 from adaptvr.approximators._stein_frame import Frame
@@ -83,6 +82,8 @@ def _far_group(points: Array, scores: Array, order: Array, positions: Array) -> 
 
 def _directions(points: Array, rng: np.random.Generator) -> Array:
     """The widest axes and components, which in this frame are the least Gaussian, and the lines between clusters."""
+    from sklearn.cluster import kmeans_plusplus
+
     if points.shape[1] == 1:
         return np.ones((1, 1))
     axes = np.eye(points.shape[1])[np.argsort(-points.std(axis=0))[:MOST_AXES]]

@@ -7,7 +7,6 @@ import warnings
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import lasso_path
 
 from adaptvr._typing import Array
 from adaptvr.approximators._stein_features import Features, Term
@@ -23,6 +22,8 @@ def quiet_lasso() -> warnings.catch_warnings[None]:
 
 def lasso(study: Study, features: Features, scaling: Array, name: str) -> Fit:
     """With a penalty for each integrand, chosen over stretches of the rows."""
+    from sklearn.linear_model import lasso_path
+
     rows = np.union1d(study.checked, np.arange(0, len(study), math.ceil(len(study) / MOST_ROWS)))
     roots = np.sqrt(study.weights[rows, None] / study.weights[rows].sum())
     table = np.hstack([features(study.points[rows], study.scores[rows]) * scaling, study.values[rows]])
