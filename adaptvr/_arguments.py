@@ -8,6 +8,8 @@ import numpy as np
 
 from adaptvr._typing import Array, Seed
 
+LARGEST_STATED = 10_000_000
+
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     """Accept integers, and floats such as 1e6 that hold one."""
@@ -18,10 +20,10 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def stated_size(value: Any, most: float = 1e7) -> int:
+def stated_size(value: Any) -> int:
     """A size that a file states, before anything is allocated for it."""
-    if not 0 <= value <= most or value != int(value):
-        raise ValueError(f"it states a size of {value!r:.40}, where the most is {most:,.0f}")
+    if not 0 <= value <= LARGEST_STATED or value != int(value):
+        raise ValueError(f"it states a size of {value!r:.40}, where the most is {LARGEST_STATED:,}")
     return int(value)
 
 

@@ -18,7 +18,8 @@ from adaptvr.approximators._table import Table
 from adaptvr.estimators._chain_run import ChainRun
 from adaptvr.estimators._long_run import by_cycles_if_long_run
 from adaptvr.estimators._path_source import MIN_SAMPLES
-from adaptvr.estimators._run import INTERRUPTED, Goal, Request
+from adaptvr.estimators._request import Goal, Request
+from adaptvr.estimators._run import INTERRUPTED
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._continuous_chain import ContinuousChain, OptimalStopping
 from adaptvr.problems._horizon import StepLimit
@@ -208,9 +209,8 @@ def _without_training(run: ChainRun, reason: str) -> Estimate:
 def _sampling_work(training: Training, goal: Goal) -> float:
     """The steps that sampling to the tolerance would take with the best approximator so far."""
     assert training.best is not None
-    quality, rtol = training.best.quality, goal.rtol or 0.0
-    if goal.atol is not None and math.isfinite(quality.log_mean):
-        rtol = max(rtol, math.exp(min(math.log(goal.atol) - quality.log_mean, 0)))
+    quality = training.best.quality
+    rtol = min(goal.relative_tolerance(quality.log_mean), 1.0)
     if rtol == 0:
         return math.inf
     return max(5 * min(quality.error / rtol, 1e100) ** 2, MIN_SAMPLES) * training.best.figures.get("path_length", 1)

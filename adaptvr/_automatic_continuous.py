@@ -15,7 +15,8 @@ from adaptvr._estimate import Estimate
 from adaptvr._threads import one_thread
 from adaptvr._typing import Purpose
 from adaptvr.estimators._continuous import controlled, guided, sample_continuous
-from adaptvr.estimators._run import INTERRUPTED, Goal, Request
+from adaptvr.estimators._request import Goal, Request
+from adaptvr.estimators._run import INTERRUPTED
 from adaptvr.problems._continuous_chain import ContinuousChain
 from adaptvr.sampling._designs import Sobol
 from adaptvr.sampling._noise_measures import NoiseMeasure
@@ -122,9 +123,7 @@ def _work(record: dict[str, Any], step: int) -> float:
 
 def _is_trained_enough(record: dict[str, Any], goal: Goal, log_mean: float) -> bool:
     """Work is counted in paths and not in seconds, so that the same `rng` gives the same result."""
-    rtol = goal.rtol or 0.0
-    if goal.atol is not None and math.isfinite(log_mean):
-        rtol = max(rtol, math.exp(min(math.log(goal.atol) - log_mean, 100)))
+    rtol = goal.relative_tolerance(log_mean)
     return (
         rtol > 0 and "paths" in record and 5 * min(record["error"] / rtol, 1e100) ** 2 < _work(record, record["step"])
     )

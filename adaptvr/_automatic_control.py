@@ -13,7 +13,7 @@ from adaptvr._typing import Array
 from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.approximators._stein_control import SteinControl
 from adaptvr.estimators._controlled_replicates import control_at
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.problems._static import Expectation
 from adaptvr.sampling._pool import Pool
 from adaptvr.sampling._widened import log_widened_weights

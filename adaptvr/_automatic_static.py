@@ -13,7 +13,8 @@ from adaptvr._estimate import Estimate
 from adaptvr.approximators._gaussian_mixture import GaussianMixture
 from adaptvr.estimators._controlled_replicates import sample_with_control
 from adaptvr.estimators._replicates import ReplicatedSource
-from adaptvr.estimators._run import INTERRUPTED, Request
+from adaptvr.estimators._request import Request
+from adaptvr.estimators._run import INTERRUPTED
 from adaptvr.estimators._static_checks import no_estimate
 from adaptvr.estimators._static_run import sample_evenly
 from adaptvr.problems._static import Expectation, Static

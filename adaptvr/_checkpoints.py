@@ -8,6 +8,7 @@ from typing import Any
 
 from adaptvr._arguments import stated_size
 from adaptvr._checkpoint_file import read, write
+from adaptvr._named_arrays import prefixed, within
 from adaptvr._typing import Array
 from adaptvr.approximators._critic import Critic
 from adaptvr.approximators._family import Blend, TrainedFamily
@@ -17,7 +18,6 @@ from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._linear_basis import LinearBasis
 from adaptvr.approximators._neural_net import NeuralNet
 from adaptvr.approximators._noise_guides import NoiseControl, NoiseSampler
-from adaptvr.approximators._parts import prefixed, within
 from adaptvr.approximators._samplers import JumpMultipliers
 from adaptvr.approximators._solution import Solution
 from adaptvr.approximators._stein_control import SteinControl
@@ -107,10 +107,7 @@ def load(path: str | os.PathLike[str], **supplied: Any) -> Any:
     array([0.25])
     """
     file = Path(path).expanduser()
-    return rebuilt(file, *read(file), supplied)
-
-
-def rebuilt(file: Path, description: dict[str, Any], arrays: dict[str, Array], supplied: dict[str, Any]) -> Learned:
+    description, arrays = read(file)
     supplied = {name: value for name, value in supplied.items() if value is not None}
     try:
         if (needed := sorted(code_needed(description[SECTION]))) == sorted(supplied):

@@ -15,7 +15,7 @@ from adaptvr._arguments import generator
 from adaptvr._estimate import AccuracyWarning, Estimate
 from adaptvr._text_table import TextTable, from_log
 from adaptvr._typing import Purpose, Seed
-from adaptvr.approximators._learned import Learned
+from adaptvr.approximators._learned import Learned, is_control
 from adaptvr.approximators._samplers import JumpMultipliers, Sampler
 from adaptvr.estimators._control_variate import martingale_control_variate
 from adaptvr.estimators._designed import design_of
@@ -108,8 +108,8 @@ def compare(problem: Any, methods: Mapping[str, Any], *, rng: Seed = None, **sto
     for name, (estimator, arguments) in plans.items():
         training, sampling = (np.random.default_rng(seed) for seed in stream.integers(2**63, size=2))
         if arguments and (len(arguments) == 2 or _needs_training(arguments[0])):
-            is_control = getattr(estimator, "func", estimator) is martingale_control_variate
-            purpose: Purpose = "control_variate" if is_control else "importance_sampling"
+            as_control = getattr(estimator, "func", estimator) is martingale_control_variate
+            purpose: Purpose = "control_variate" if as_control else "importance_sampling"
             arguments = [train(problem, *arguments, purpose=purpose, rng=training)]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
@@ -133,8 +133,7 @@ def _plan(name: Any, method: Any) -> tuple[Any, list[Any]]:
         design_of(method)
         return functools.partial(monte_carlo, sampler=method), []
     if isinstance(method, Learned | Sampler):
-        is_control = isinstance(method, Learned) and method.trained_for.get("purpose") == "control_variate"
-        return martingale_control_variate if is_control else importance_sampling, [method]
+        return martingale_control_variate if is_control(method) else importance_sampling, [method]
     estimator, *arguments = method if isinstance(method, tuple | list) and method else [method]
     if not callable(estimator) or isinstance(estimator, Learned) or len(arguments) > 2:
         raise TypeError(

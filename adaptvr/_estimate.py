@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from adaptvr._arguments import positive_number
+from adaptvr._text_table import printable
 from adaptvr._typing import Figure
 
 SHOWN = 20  # entries of a vector, in its repr
@@ -89,6 +90,7 @@ class Estimate:
     approximator: Any = None
     names: tuple[str, ...] = ()
     _moments: Any = field(default=None, compare=False)  # of the weighted samples, for a plot
+    _streams: frozenset[bytes] = field(default=frozenset(), compare=False)  # that its samples were drawn from
 
     @property
     def mean(self) -> Figure:
@@ -162,10 +164,7 @@ class Estimate:
         if np.ndim(self._figures.mean) == 0:
             return texts[0]
         if self.names:
-            texts = [
-                f"{name if name.isprintable() else repr(name)}: {text}"
-                for name, text in zip(self.names, texts, strict=False)
-            ]
+            texts = [f"{printable(name)}: {text}" for name, text in zip(self.names, texts, strict=False)]
         return "[" + ",\n ".join(texts + [f"and {len(means) - SHOWN:,} more"] * (len(means) > SHOWN)) + "]"
 
     def __repr__(self) -> str:

@@ -68,6 +68,7 @@ def merge(*estimates: Estimate | Iterable[Estimate]) -> Estimate:
         ),
         approximator=parts[0].approximator,
         names=parts[0].names,
+        _streams=frozenset().union(*(part._streams for part in parts)),
     )._announced()
 
 
@@ -78,24 +79,18 @@ def _checked(parts: list[Estimate]) -> list[Estimate]:
         raise TypeError(f"`merge` takes the Estimates that estimators return, but got {others[0]!r:.80}.")
     if len({(np.shape(part.mean), part.names) for part in parts}) > 1:
         raise ValueError("These estimates have different shapes or names, so they are not of one quantity.")
-    marks = [
-        (part.n, part.evaluations, *(np.asarray(figure).tobytes() for figure in part._figures[:3]))
-        for part in parts
-        if _is_unrepeatable(part)
-    ]
-    if len(set(marks)) < len(marks) or len(set(map(id, parts))) < len(parts):
+    # Estimates from the user's own arrays have no stream, and are told apart by their figures.
+    marks = [mark for part in parts for mark in part._streams or [_figures_as_bytes(part)]]
+    if len(set(marks)) < len(marks):
         raise ValueError(
-            "Two of these estimates are identical, so they are not independent. Give each run its own `rng`."
+            "Two of these estimates have an identical `rng` or identical data, so they are not independent. Give each "
+            "run its own `rng`, and merge it once."
         )
     return parts
 
 
-def _is_unrepeatable(part: Estimate) -> bool:
-    """Whether another stream could hardly give the same figures, as it can for counts and for no variance."""
-    total = np.ravel(part.mean * part.n)
-    return bool(
-        np.any(part.relative_variance > 1e-20) and np.any(np.abs(total - np.round(total)) > 1e-6 * (total > 0.5))
-    )
+def _figures_as_bytes(part: Estimate) -> bytes:
+    return b"".join(np.asarray(figure, dtype=float).tobytes() for figure in (part.n, *part._figures[:4]))
 
 
 def _stacked(parts: list[Estimate], log_unit: float, name: str) -> Array:

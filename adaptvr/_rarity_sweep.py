@@ -16,7 +16,7 @@ from adaptvr._typing import Seed
 from adaptvr.estimators._chain_run import ChainRun, walk_on
 from adaptvr.estimators._importance_sampling import sampling_measure
 from adaptvr.estimators._moments_of_order import exact_log_moment, sampled_log_moments
-from adaptvr.estimators._run import Goal, Request
+from adaptvr.estimators._request import Goal, Request
 from adaptvr.sampling._measures import Measure, Plain
 from adaptvr.sampling._table_walk import TableWalk
 

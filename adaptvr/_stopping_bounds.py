@@ -10,7 +10,7 @@ from adaptvr._estimate import ConfidenceInterval, Estimate, _Figures
 from adaptvr._typing import Seed
 from adaptvr.approximators._stopping_rule import StoppingRule
 from adaptvr.estimators._designed import design_of
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.estimators._stopping import BOUNDS, sample_bound
 from adaptvr.problems._continuous_chain import OptimalStopping
 from adaptvr.sampling._designs import Design

@@ -11,7 +11,7 @@ from adaptvr._automatic_static import estimate_static
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
 from adaptvr.estimators._quantiles import QuantileSource
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.estimators._static_run import sample_evenly
 from adaptvr.problems._static import Expectation
 from adaptvr.problems._tail import Tail

@@ -24,8 +24,7 @@ class TextTable(Sequence[Row], Generic[Row]):
         """The heading, then each row."""
 
     def __repr__(self) -> str:
-        # A label with a line break or an escape code in it must not pass for another row.
-        cells = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in self._cells()]
+        cells = [list(map(printable, row)) for row in self._cells()]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
@@ -36,6 +35,11 @@ class TextTable(Sequence[Row], Generic[Row]):
             for tag, row in [("th", heading), *(("td", row) for row in rows)]
         ]
         return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def printable(text: str) -> str:
+    """Users' text, which must not move the cursor, or pass for another row by a line break."""
+    return text if text.isprintable() else repr(text)
 
 
 def from_log(log_value: float, digits: int = 2) -> str:

@@ -93,3 +93,8 @@ def examples(name: str, given: Any) -> torch.Tensor:
     if isinstance(given, torch.Tensor):
         given = numbers(given) if given.is_floating_point() else given.numpy()
     return torch.tensor(np.atleast_1d(finite_array(name, given)))
+
+
+def trained_mask(module: torch.nn.Module) -> Array:
+    """For each of the module's weights in one vector, whether it is trained."""
+    return np.concatenate([np.full(weight.numel(), weight.requires_grad) for weight in module.parameters()])

@@ -156,3 +156,12 @@ def test_merging_the_wrong_things():
     for parts, message in [([run(0, 0), run(0, 0)], "identical"), ([], "nothing"), ([1.0], "takes the Estimates")]:
         with pytest.raises((TypeError, ValueError), match=message):
             av.merge(parts)
+
+
+def test_a_stream_is_merged_only_once():
+    walk, stream = av.models.birth_death(0.5, 4), np.random.default_rng(0)
+    first, second = (av.monte_carlo(walk, n=2000, rng=stream) for _ in range(2))
+    given = av.self_normalised(np.arange(100) % 2, np.ones(100))
+    for repeated in ([first, av.monte_carlo(walk, n=3000, rng=0)], [av.merge(first, second), second], [given, given]):
+        with pytest.raises(ValueError, match="not independent"):
+            av.merge(repeated)

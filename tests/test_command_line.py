@@ -24,6 +24,8 @@ broken = av.RareEvent(lambda x: x[:, 5], [stats.norm()])
 
 def walk(up, level=10):
     return av.models.birth_death(up, level)
+
+walks = av.Family(walk, up=(0.3, 0.4))
 """
 
 
@@ -148,3 +150,14 @@ def test_the_installed_script_with_workers_and_an_ascii_terminal(run):
         line, capture_output=True, text=True, check=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
     )
     assert float(done.stdout.split(" +/- ")[0]) == pytest.approx(3.167e-5, rel=0.02)
+
+
+def test_only_a_checkpoint_is_written_over(run):
+    train = "train my_model.py:walk up=0.5 -o "
+    assert [run(train + end)[0] for end in ("my_model.py", "a --checkpoint ./a", "a", "a")] == [1, 1, 0, 0]
+    assert Path("my_model.py").read_text() == MODEL
+
+
+def test_a_typed_range_replaces_a_familys_own(run):
+    assert run("train my_model.py:walks up=0.6:0.7 -o a")[0] == 0
+    assert av.load("a").trained_for["ranges"] == {"up": [0.6, 0.7]}

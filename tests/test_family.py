@@ -144,3 +144,10 @@ def test_fine_tuning_what_a_family_serves():
     value = av.train(SYSTEMS, av.NeuralNet(), max_steps=2, rng=0).at(epsilon=0.01)
     tuned = av.train(SYSTEMS.at(epsilon=0.01), value, max_steps=5, rng=0)
     assert error_of(av.importance_sampling(SYSTEMS.at(epsilon=0.01), tuned, n=2000, rng=1)) < 0.01
+
+
+def test_a_family_that_was_cut_short_warns():
+    values = av.train(av.Family(lambda up: av.models.birth_death(up, 8), up=(0.1, 0.4)), max_steps=1, rng=0)
+    values.at(up=0.1)
+    with pytest.warns(av.AccuracyWarning, match="ended after 1 member"):
+        values.at(up=0.3)

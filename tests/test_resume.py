@@ -153,6 +153,8 @@ def test_budgets_count_the_whole_run():
     ("change", "named"),
     [
         ({"problem": av.models.birth_death(0.31, 12)}, "problem"),
+        ({"problem": av.models.birth_death(0.7, 12)}, "problem"),
+        ({"approximator": av.Table().fit([[1]], [1])}, "approximator"),
         ({"approximator": av.LinearBasis()}, "approximator"),
         ({"trainer": av.TD(trace_decay=0.1)}, "trainer"),
         ({"purpose": "control_variate"}, "purpose"),
@@ -166,6 +168,29 @@ def test_another_runs_file_is_left_alone(change, named):
     with pytest.raises(ValueError, match=f"another `{named}`.*new path"):
         av.train(**call | change, checkpoint=RUN)
     assert RUN.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "problems",
+    [
+        [av.LinearLoss(X, sign * X[:, 0], "squared") for sign in (1, -1)],
+        [av.models.birth_death(0.3, level) for level in (20, 40)],
+        [av.Family(lambda up, k=k: av.models.birth_death(0.3 + k * up, 8), up=(-0.1, 0.1)) for k in (1, 2)],
+    ],
+)
+def test_a_model_that_differs_in_a_sign_or_far_from_its_start(problems):
+    av.train(problems[0], max_steps=1, rng=0, checkpoint=RUN)
+    with pytest.raises(ValueError, match="another `problem`"):
+        av.train(problems[1], max_steps=2, rng=0, checkpoint=RUN)
+
+
+@pytest.mark.parametrize("budget", [{"max_evaluations": 10}, {"max_seconds": 1e-6}])
+@pytest.mark.parametrize("name", ["Bellman, listed", "a noise control"])
+def test_a_budget_that_is_spent_already_gives_back_the_run(name, budget):
+    *arguments, options = CASES[name]
+    first = av.train(*arguments, max_steps=2, rng=0, checkpoint=RUN, **options)
+    again = av.train(*arguments, rng=0, checkpoint=RUN, **options | budget)
+    assert again.history == av.load(RUN).history == first.history
 
 
 def test_what_cannot_be_a_checkpoint_is_refused_before_training():
@@ -185,7 +210,9 @@ def test_what_cannot_be_a_checkpoint_is_refused_before_training():
         av.train(WALK, LinearRegression(), checkpoint=RUN)
 
 
-@pytest.mark.parametrize("node", [["object", "subprocess:Popen", [None]], ["function", "os:system", []]])
+@pytest.mark.parametrize(
+    "node", [["object", "subprocess:Popen", [None]], ["function", "os:system", []], ["other", 1, [0]]]
+)
 def test_a_state_names_no_foreign_code(node):
     av.train(LOSS, max_steps=1, rng=0, checkpoint=RUN)
     description, arrays = _checkpoint_file.read(RUN)

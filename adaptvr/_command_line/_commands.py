@@ -15,9 +15,11 @@ from adaptvr._automatic import DEFAULT_RTOL
 from adaptvr._checkpoint_file import read, require_writable
 from adaptvr._checkpoints import SECTION, code_needed
 from adaptvr._command_line._models import problem_from
+from adaptvr._text_table import printable
+from adaptvr.approximators._learned import is_control
 from adaptvr.estimators._control_variate import controlled_estimate
 from adaptvr.estimators._importance_sampling import weighted_estimate
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.training import _resume
 
 APPROXIMATORS = {
@@ -38,7 +40,10 @@ class Outcome(NamedTuple):
 def estimate(options: Namespace) -> Outcome:
     problem, parameters = problem_from(options.model, options.parameters)
     if isinstance(problem, av.Family):
-        raise ValueError("`estimate` takes one value for each parameter. A range, name=low:high, is for `train`.")
+        raise ValueError(
+            f"`estimate` takes one value for each parameter, as {next(iter(problem.ranges))}=value. A range, "
+            "name=low:high, is for `train`."
+        )
     if options.using is None and options.n is not None:
         raise ValueError("-n goes with --using. Otherwise give --rtol, --atol, --max-seconds or --max-evaluations.")
     if options.using is not None and options.save is not None:
@@ -60,6 +65,11 @@ def train(options: Namespace) -> Outcome:
         raise ValueError("Give either --from or --approximator, not both.")
     start = _loaded(options.start) if options.start else options.approximator and APPROXIMATORS[options.approximator]()
     purpose = options.purpose or getattr(start, "trained_for", {}).get("purpose", "importance_sampling")
+    if (
+        options.checkpoint
+        and len({Path(own).expanduser().resolve() for own in (options.checkpoint, options.output)}) == 1
+    ):
+        raise ValueError("-o would replace the run that --checkpoint keeps. Give them different files.")
     _require_writable(options.output)
     _say(options, f"training on {options.model}")
 
@@ -109,9 +119,8 @@ def _with_checkpoint(problem: Any, parameters: dict[str, Any], options: Namespac
     request = Request.of(
         options.n, rtol, options.atol, options.max_seconds, options.seed, options.jobs, None, options.max_evaluations
     )
-    is_control = approximator.trained_for.get("purpose") == "control_variate"
-    is_control |= isinstance(approximator, av.StoppingRule | av.SteinControl)
-    return request.finish((controlled_estimate if is_control else weighted_estimate)(problem, approximator, request))
+    as_control = is_control(approximator) or isinstance(approximator, av.StoppingRule)
+    return request.finish((controlled_estimate if as_control else weighted_estimate)(problem, approximator, request))
 
 
 def _loaded(path: str) -> Any:
@@ -162,13 +171,19 @@ def _described(file: Path) -> Outcome:
 def _in_words(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{_in_words(name)}={_in_words(own)}" for name, own in value.items() if own is not None)
-    text = f"{value:.3g}" if isinstance(value, float) else str(value)
-    return text if text.isprintable() else repr(text)  # a file's text must not move the cursor
+    return printable(f"{value:.3g}" if isinstance(value, float) else str(value))
 
 
 def _require_writable(path: str | None) -> None:
-    if path is not None:
-        require_writable(Path(path).expanduser())
+    """Only a checkpoint is written over, as a slip of the hand could name a model or a file of draws."""
+    if path is None:
+        return
+    require_writable(file := Path(path).expanduser())
+    if file.exists() and file.stat().st_size:
+        try:
+            read(file)
+        except ValueError:
+            raise ValueError(f"{file} is not a checkpoint, so it was left alone. Give another name.") from None
 
 
 def _bar(options: Namespace) -> bool | None:

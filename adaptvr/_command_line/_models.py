@@ -38,6 +38,11 @@ def problem_from(model: str, words: Sequence[str]) -> tuple[Any, dict[str, Any]]
     """And its parameters. With a range among them, or if the user's file defines one, it is a `Family`."""
     source = _from_file(model) if ":" in model or model.endswith(".py") else _named(model)
     parameters, ranges = _parameters(words)
+    if isinstance(source, Family) and ranges:
+        if unknown := sorted({*parameters, *ranges} - source.ranges.keys()):
+            raise TypeError(f"{model} takes {' '.join(source.ranges)}, and no `{unknown[0]}`.")
+        build, kept = source.build, {name: own for name, own in source.ranges.items() if name not in parameters}
+        return Family(lambda **own: build(**parameters, **own), **kept | ranges), parameters
     if isinstance(source, Family):
         return source.at(**parameters) if parameters else source, parameters
     if is_problem(source):

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
-from adaptvr._arguments import finite_array, function_argument, generator, numeric_array, one_of
+from adaptvr._arguments import finite_array, function_argument, generator, one_of
 from adaptvr._typing import Array, StateFunction
 from adaptvr.approximators._learned import Learned
 from adaptvr.problems import _checks as checks
@@ -102,15 +102,6 @@ class Approximator(RegressorMixin, Learned):
 
     def _fitted_fully(self, states: Array, outputs: Array, weights: Array) -> Self:
         return self._fitted(states, outputs, weights, FIT_EFFORT)
-
-    def _as_states(self, states: ArrayLike) -> Array:
-        array = numeric_array("states", states)
-        if array.ndim < 2:  # several states of one coordinate, or one state of several
-            array = array.reshape(-1, 1) if getattr(self, "n_features_in_", 1) == 1 else array.reshape(1, -1)
-        if array.ndim > 2:
-            raise ValueError(f"`states` must have shape (n, d), but has shape {array.shape}.")
-        self._require_state_size(array.shape[1])
-        return array
 
     def _arrays(self) -> dict[str, Array]:
         return {} if self.guess is None else {"least_offset": np.array([self._least_offset])}

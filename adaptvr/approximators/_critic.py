@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from adaptvr._named_arrays import prefixed, within
 from adaptvr._typing import Array
 from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._parametric import Parametric
-from adaptvr.approximators._parts import KINDS, prefixed, within
+from adaptvr.approximators._parts import KINDS
 
 
 class Critic(Learned):

@@ -60,6 +60,12 @@ class TrainedFamily(Learned):
                     f"{name}={parameters[name]:g} is outside the trained range, {low:g} to {high:g}. Estimates stay "
                     "unbiased, but their variance may be far larger. Train on a wider range."
                 )
+        is_member = np.abs(self._positions - position).sum(axis=1).min() < NEGLIGIBLE
+        if len(self._members) < 2 ** len(position) and not is_member:
+            warn(
+                f"This family's training ended after {len(self._members)} member(s), before it had reached each corner "
+                "of its ranges. Estimates stay unbiased, but their variance may be far larger. Train it for longer."
+            )
         values = {name: float(value) for name, value in parameters.items()}
         return self._at(position)._with(history_=[], trained_for_=self.trained_for | {"at": values})
 

@@ -7,9 +7,11 @@ import os
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from adaptvr._arguments import numeric_array
 from adaptvr._typing import Array
 
 
@@ -39,6 +41,10 @@ class Learned(BaseEstimator, ABC):
     def _is_fitted(self) -> bool:
         return hasattr(self, "n_features_in_")
 
+    @property
+    def _is_control(self) -> bool:
+        return self.trained_for.get("purpose") == "control_variate"
+
     def _as_start(self) -> Learned:
         """What training goes on from, when it is given this."""
         return self
@@ -52,6 +58,15 @@ class Learned(BaseEstimator, ABC):
         if not self._is_fitted:
             name = type(self).__name__
             raise NotFittedError(f"This {name} is not trained. Use what `av.train(problem, av.{name}())` returns.")
+
+    def _as_states(self, states: ArrayLike) -> Array:
+        array = numeric_array("states", states)
+        if array.ndim < 2:  # several states of one coordinate, or one state of several
+            array = array.reshape(-1, 1) if getattr(self, "n_features_in_", 1) == 1 else array.reshape(1, -1)
+        if array.ndim > 2:
+            raise ValueError(f"`states` must have shape (n, d), but has shape {array.shape}.")
+        self._require_state_size(array.shape[1])
+        return array
 
     def _require_state_size(self, size: int) -> None:
         self._require_fitted()
@@ -67,3 +82,8 @@ class Learned(BaseEstimator, ABC):
 
     @abstractmethod
     def _restore(self, arrays: dict[str, Array]) -> None: ...
+
+
+def is_control(approximator: Any) -> bool:
+    """Anything else, such as a function, is taken to be for importance sampling."""
+    return isinstance(approximator, Learned) and approximator._is_control

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from adaptvr._named_arrays import within
 from adaptvr._torch import one_torch_thread
 from adaptvr._typing import Array
 
@@ -58,7 +59,7 @@ class ModuleNetwork:
     @classmethod
     def from_arrays(cls, module: Any, inputs: int, arrays: dict[str, Array]) -> "ModuleNetwork":
         blank = cls(module, inputs, 1.0).module
-        state = {name[7:]: torch.tensor(value) for name, value in arrays.items() if name.startswith("module/")}
+        state = {name: torch.tensor(value) for name, value in within(arrays, "module").items()}
         try:
             blank.load_state_dict(state)
         except RuntimeError as error:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adaptvr._arguments import numeric_array, whole_number
+from adaptvr._arguments import whole_number
+from adaptvr._named_arrays import prefixed, within
 from adaptvr._typing import Array
 from adaptvr.approximators._field import Field
 from adaptvr.approximators._hermite import term_count
 from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._noise_law import output_count
-from adaptvr.approximators._parts import prefixed, within
 from adaptvr.approximators._ways import Ways
 
 
@@ -30,9 +30,7 @@ class NoiseGuide(Learned):
         self.basis = basis
 
     def __call__(self, states: ArrayLike, t: int = 0) -> Array:
-        array = numeric_array("states", states).astype(float)
-        array = array.reshape(-1, 1) if array.ndim < 2 and self.n_features_in_ == 1 else np.atleast_2d(array)
-        self._require_state_size(array.shape[-1])
+        array = self._as_states(states).astype(float)
         outputs = self._value(whole_number("t", t, minimum=0), array)[0].astype(float) + self._level
         return np.exp(np.minimum(outputs, 700)) if self.log_ else outputs
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from adaptvr._named_arrays import prefixed, within
 from adaptvr._typing import Array
 from adaptvr.approximators._kernel_ridge import KernelRidge
 from adaptvr.approximators._linear_basis import LinearBasis
@@ -28,11 +29,3 @@ def part_from_arrays(arrays: dict[str, Array], name: str, basis: Any = None) -> 
     part = KINDS[kind](**settings | ({} if basis is None else {"basis": basis}))._with(log_=False, n_features_in_=size)
     part._restore(own)
     return part
-
-
-def prefixed(arrays: dict[str, Array], name: str) -> dict[str, Array]:
-    return {f"{name}/{key}": array for key, array in arrays.items()}
-
-
-def within(arrays: dict[str, Array], name: str) -> dict[str, Array]:
-    return {key.removeprefix(f"{name}/"): array for key, array in arrays.items() if key.startswith(f"{name}/")}

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from adaptvr._named_arrays import prefixed, within
 from adaptvr._typing import Array
 from adaptvr.approximators._learned import Learned
 from adaptvr.approximators._stein_features import Features, Term
@@ -91,6 +92,10 @@ class SteinControl(Learned):
         comparable = hashes[hashes <= self._seen[-1]] if len(self._seen) == REMEMBERED else hashes
         return float(np.isin(comparable, self._seen).mean()) if len(comparable) else 0.0
 
+    @property
+    def _is_control(self) -> bool:
+        return True
+
     def _arrays(self) -> dict[str, Array]:
         arrays = {
             "kinds": np.array([KINDS.index(type(term.features).__name__) for term in self._terms], dtype=np.int64),
@@ -102,7 +107,7 @@ class SteinControl(Learned):
         }
         for number, term in enumerate(self._terms):
             own = vars(term.frame) | {"coefficients": term.coefficients} | term.features.arrays()
-            arrays |= {f"{number}/{name}": array for name, array in own.items()}
+            arrays |= prefixed(own, str(number))
         return arrays
 
     def _restore(self, arrays: dict[str, Array]) -> None:
@@ -111,7 +116,7 @@ class SteinControl(Learned):
         self._levels, self._spreads, self._errors = arrays["figures"].reshape(3, self._integrands)
         terms = []
         for number, kind in enumerate(arrays["kinds"].tolist()):
-            own = {name.split("/", 1)[1]: array for name, array in arrays.items() if name.startswith(f"{number}/")}
+            own = within(arrays, str(number))
             features = _kind(kind).restored(own, self.module)
             frame = Frame(own["centre"].reshape(self.n_features_in_), own["scales"], own["rotation"])
             terms.append(Term(frame, features, own["coefficients"].reshape(features.size, self._integrands)))

@@ -131,10 +131,7 @@ class StoppingRule(Learned):
         return int(t)
 
     def _states(self, states: ArrayLike) -> Array:
-        array = finite_array("states", states).astype(float)
-        array = array.reshape(-1, 1) if array.ndim < 2 and self.n_features_in_ == 1 else np.atleast_2d(array)
-        self._require_state_size(array.shape[-1])
-        return array
+        return self._as_states(finite_array("states", states)).astype(float)
 
     def _require_fit(self, problem: OptimalStopping) -> None:
         self._require_state_size(len(problem.initial_state))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from adaptvr._named_arrays import prefixed, within
 from adaptvr._typing import Array
 from adaptvr.approximators._linear_basis import LinearBasis
 
@@ -48,15 +49,15 @@ class Surrogate:
     def arrays(self) -> dict[str, Array]:
         arrays = {"surrogate/blurs": np.array([expert.blur for expert in self.experts])}
         for number, expert in enumerate(self.experts):
-            arrays |= {f"surrogate/{number}/{name}": array for name, array in expert.polynomial._arrays().items()}
+            arrays |= prefixed(expert.polynomial._arrays(), f"surrogate/{number}")
         return arrays | {"surrogate/log_cap": np.array([self.log_cap])}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array], dimension: int) -> Surrogate:
         experts = []
         for number, blur in enumerate(arrays["surrogate/blurs"].tolist()):
-            prefix, polynomial = f"surrogate/{number}/", _polynomial(1)._with(n_features_in_=dimension, log_=False)
-            polynomial._restore({name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)})
+            polynomial = _polynomial(1)._with(n_features_in_=dimension, log_=False)
+            polynomial._restore(within(arrays, f"surrogate/{number}"))
             experts.append(Expert(polynomial, blur))
         return cls(tuple(experts), arrays["surrogate/log_cap"].item())
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Array
-from adaptvr.estimators._run import INTERRUPTED, Request, Run, is_hopeless, missed_tolerance
+from adaptvr.estimators._request import Request
+from adaptvr.estimators._run import INTERRUPTED, Run, is_hopeless, missed_tolerance
 
 FEWEST_SAMPLES = 2000  # before a tolerance can count as met
 BIAS_SHARE = 0.3  # of a half-width, at most

@@ -8,7 +8,7 @@ from adaptvr._arguments import finite_array, generator, numeric_array
 from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Array, Seed
-from adaptvr.estimators._run import Goal, Request
+from adaptvr.estimators._request import Goal, Request
 from adaptvr.estimators._static_checks import FEWEST_SAMPLES
 
 MORE = "Take more samples."

@@ -8,7 +8,8 @@ from typing import Any
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr.approximators._table import Table
 from adaptvr.estimators._path_source import PathSource
-from adaptvr.estimators._run import Request, run
+from adaptvr.estimators._request import Request
+from adaptvr.estimators._run import run
 from adaptvr.problems._chain import Chain, require_chain
 from adaptvr.problems._horizon import Deadline
 from adaptvr.problems._jump_process import JumpProcess

@@ -16,7 +16,7 @@ from adaptvr._typing import Seed, StateFunction
 from adaptvr.estimators._designed import design_of, sample_by_design
 from adaptvr.estimators._linear_controls import sample_with_controls
 from adaptvr.estimators._monte_carlo import plain_integrand
-from adaptvr.estimators._run import Goal, Request
+from adaptvr.estimators._request import Goal, Request
 from adaptvr.problems._continuous_chain import ContinuousChain
 from adaptvr.problems._static import Expectation, RareEvent, Static
 from adaptvr.sampling._designs import Design

@@ -19,7 +19,7 @@ from adaptvr.approximators._noise_guides import NoiseControl, NoiseGuide, NoiseS
 from adaptvr.approximators._ways import Ways
 from adaptvr.estimators._designed import sample_by_design
 from adaptvr.estimators._path_integrand import PathIntegrand, Scored
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.problems import _checks as checks
 from adaptvr.problems._continuous_chain import ContinuousChain
 from adaptvr.problems._inputs import as_inputs

@@ -10,7 +10,7 @@ from adaptvr.estimators._continuous import controlled, sample_continuous
 from adaptvr.estimators._controlled_replicates import sample_with_control
 from adaptvr.estimators._designed import design_of, require_independent
 from adaptvr.estimators._long_run import by_cycles_if_long_run, centred_estimate
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.estimators._stopping import sample_bound
 from adaptvr.estimators._values import Values
 from adaptvr.problems._chain import Chain

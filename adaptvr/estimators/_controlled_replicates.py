@@ -15,10 +15,11 @@ from adaptvr._typing import Array
 from adaptvr.approximators._gaussians import Mixture
 from adaptvr.approximators._stein_control import SteinControl
 from adaptvr.estimators._designed import Terms, sample_by_design
+from adaptvr.estimators._error_bar import ROUNDING
 from adaptvr.estimators._integrands import StaticIntegrand
 from adaptvr.estimators._moments import Moments
-from adaptvr.estimators._replicates import ROUNDING, Replicate, ReplicatedSource, ReplicatedTally
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._replicates import Replicate, ReplicatedSource, ReplicatedTally
+from adaptvr.estimators._request import Request
 from adaptvr.estimators._static_checks import Seen
 from adaptvr.estimators._static_run import sample_evenly
 from adaptvr.problems._static import Expectation, Static

@@ -14,9 +14,10 @@ from adaptvr._arguments import one_of
 from adaptvr._budget import Budget, BudgetExhausted
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array
-from adaptvr.estimators._error_bar import standard_error
+from adaptvr.estimators._error_bar import ROUNDING, UNSEEN, standard_error
 from adaptvr.estimators._moments import Moments, in_one_unit
-from adaptvr.estimators._run import Request, run
+from adaptvr.estimators._request import Request
+from adaptvr.estimators._run import run
 from adaptvr.estimators._static_checks import BUDGET_ENDED
 from adaptvr.estimators._strata_error import Round, figures_of_rounds
 from adaptvr.sampling._designs import Antithetic, Design, Latin, Plan, Points, Room, Sobol
@@ -32,8 +33,6 @@ DESIGNS = {
     "latin_hypercube": Latin,
     "sobol": Sobol,
 }
-ROUNDING = 1e-14
-UNSEEN = 1.53  # with 1.96 standard errors, this many typical points give the rule of three
 
 
 class Terms(NamedTuple):

@@ -16,10 +16,12 @@ from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array, Seed
 from adaptvr.estimators._allocation import Parts, run_parts
 from adaptvr.estimators._designed import DesignedSource, Integrand, Terms, design_of, sample_by_design
+from adaptvr.estimators._error_bar import UNSEEN
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._monte_carlo import plain_integrand
 from adaptvr.estimators._path_integrand import PathIntegrand
-from adaptvr.estimators._run import Goal, Request, Run
+from adaptvr.estimators._request import Goal, Request
+from adaptvr.estimators._run import Run
 from adaptvr.sampling._designs import Design, Points
 from adaptvr.sampling._noise_streams import leading_size, stream_for
 
@@ -129,7 +131,7 @@ class _Common(Integrand):
         parts = [own.judged(seen, figures, tails, method) for own, seen in zip(self.systems, evidence, strict=False)]
         # The two may differ only where no sample fell, however closely they agree elsewhere.
         spread = max(seen.moments.variance**0.5 * math.exp(seen.moments.log_unit) for seen in evidence[:2])
-        unseen = 1.53 * spread / evidence.moments.n * (evidence.moments.variance == 0) / math.exp(figures.log_unit)
+        unseen = UNSEEN * spread / evidence.moments.n * (evidence.moments.variance == 0) / math.exp(figures.log_unit)
         figures = figures._replace(standard_error=math.hypot(figures.standard_error, unseen))
         return Estimate(figures, n=evidence.moments.n, method=method, warnings=_warnings_of(parts))
 

@@ -24,7 +24,7 @@ from adaptvr.estimators._error_bar import standard_error
 from adaptvr.estimators._fitted_terms import Corrected, mean_of_corrected
 from adaptvr.estimators._integrands import WeightedIntegrand
 from adaptvr.estimators._moments import Moments
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.problems._static import Static
 from adaptvr.sampling._designs import Design
 from adaptvr.sampling._proposals import as_proposal

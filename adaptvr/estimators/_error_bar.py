@@ -10,6 +10,8 @@ from adaptvr.estimators._moments import Moments
 EXTRA_EXTREMES = 2
 MIN_EFFECTIVE_SIZE = 10
 MAX_SHARE = 0.15
+ROUNDING = 1e-14  # of a mean, relatively
+UNSEEN = 1.53  # with 1.96 standard errors, this many typical points give the rule of three
 REMEDY = "Take more samples, or use importance sampling with a better approximator (train it for longer)."
 
 
@@ -36,14 +38,13 @@ def tail_warnings(moments: Moments, remedy: str = REMEDY) -> list[str]:
     """Why the largest samples make the interval doubtful, if they do."""
     if moments.absolute_sum == 0:
         return []
-    effective_size = moments.absolute_sum**2 / (moments.squared_deviations + moments.n * moments.mean**2)
-    share = moments.tail[0] / moments.absolute_sum
+    effective_size, share = moments.effective_size, moments.tail[0] / moments.absolute_sum
     if effective_size < min(MIN_EFFECTIVE_SIZE, moments.n / 4) or share > max(MAX_SHARE, 10 / moments.n):
         return [
             f"A few samples carry the result: the largest is {share:.0%} of the total, and the effective "
             f"sample size is {effective_size:.1f} of {moments.n:,}. {remedy}"
         ]
-    count = min(int(min(moments.nonzero / 5, 3 * math.sqrt(moments.nonzero))), len(moments.tail) - 1)
+    count = moments.tail_count
     if count < 20:
         return []
     shape = pareto_shape(moments, count)

@@ -15,7 +15,7 @@ from adaptvr.estimators._designed import design_of, require_independent, sample_
 from adaptvr.estimators._integrands import WeightedIntegrand
 from adaptvr.estimators._long_run import by_cycles_if_long_run
 from adaptvr.estimators._moments import Moments
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.estimators._static_run import sample_evenly
 from adaptvr.estimators._stopping import sample_bound
 from adaptvr.estimators._values import Values
@@ -23,6 +23,7 @@ from adaptvr.problems._chain import Chain
 from adaptvr.problems._continuous_chain import ContinuousChain, OptimalStopping
 from adaptvr.problems._long_run import LongRun
 from adaptvr.problems._static import Static
+from adaptvr.sampling._backups import log_payoffs
 from adaptvr.sampling._designs import Sobol
 from adaptvr.sampling._graph import StateGraph
 from adaptvr.sampling._measures import (
@@ -31,7 +32,6 @@ from adaptvr.sampling._measures import (
     Plain,
     ShiftedZeroVariance,
     ZeroVariance,
-    log_payoffs,
     require_non_negative_costs,
 )
 from adaptvr.sampling._proposals import as_proposal

@@ -12,7 +12,8 @@ from scipy import special
 from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array
-from adaptvr.estimators._designed import UNSEEN, Integrand, Terms
+from adaptvr.estimators._designed import Integrand, Terms
+from adaptvr.estimators._error_bar import UNSEEN
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._static_checks import Seen
 from adaptvr.problems._static import RareEvent, Static

@@ -15,7 +15,8 @@ from adaptvr._budget import Budget
 from adaptvr._typing import Array
 from adaptvr.estimators._error_bar import standard_error, tail_warnings
 from adaptvr.estimators._moments import Moments
-from adaptvr.estimators._run import Goal, Request, Run
+from adaptvr.estimators._request import Goal, Request
+from adaptvr.estimators._run import Run
 
 WORK_AT_ONCE = 2**22  # in samples of level 0
 IMPLAUSIBLE, SIGNIFICANT = 4.5, 3.0  # standard errors

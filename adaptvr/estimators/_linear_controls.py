@@ -17,7 +17,7 @@ from adaptvr.estimators._designed import Terms, design_of, sample_by_design
 from adaptvr.estimators._fitted_terms import Corrected, mean_of_corrected
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._monte_carlo import plain_integrand
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.estimators._vector_source import Columns
 from adaptvr.problems._checks import read_only
 from adaptvr.problems._continuous_chain import ContinuousChain

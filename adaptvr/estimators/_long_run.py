@@ -22,7 +22,7 @@ from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array
 from adaptvr.approximators._base import Approximator
 from adaptvr.estimators._chain_run import ChainRun, walk_on
-from adaptvr.estimators._run import Goal, Request
+from adaptvr.estimators._request import Goal, Request
 from adaptvr.estimators._values import Values
 from adaptvr.problems._chain import Chain, require_chain
 from adaptvr.problems._long_run import LongRun, SteadyState

@@ -57,6 +57,15 @@ class Moments:
     def variance(self) -> float:
         return self.squared_deviations / (self.n - 1) if self.n > 1 else math.inf
 
+    @property
+    def effective_size(self) -> float:
+        return self.absolute_sum**2 / (self.squared_deviations + self.n * self.mean**2)
+
+    @property
+    def tail_count(self) -> int:
+        """How many of the largest samples a tail's shape is judged by."""
+        return min(int(min(self.nonzero / 5, 3 * math.sqrt(self.nonzero))), len(self.tail) - 1)
+
     def merged(self, other: Moments) -> Moments:
         """Chan, Golub and LeVeque's update, which does not cancel when the mean is large."""
         log_unit = max((part.log_unit for part in (self, other) if part.nonzero), default=0.0)

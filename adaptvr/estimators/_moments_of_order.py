@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from adaptvr._budget import Budget
+from adaptvr.sampling._backups import log_residuals
 from adaptvr.sampling._batch_walk import BatchWalk
-from adaptvr.sampling._measures import log_residuals
 from adaptvr.sampling._solve import solve_log_values
 from adaptvr.sampling._table_walk import TableWalk
 

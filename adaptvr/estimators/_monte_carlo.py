@@ -9,7 +9,7 @@ from adaptvr.estimators._continuous import path_integrand
 from adaptvr.estimators._designed import Integrand, design_of, require_independent, sample_by_design
 from adaptvr.estimators._integrands import StaticIntegrand
 from adaptvr.estimators._long_run import by_cycles_if_long_run, centred_estimate, plain_estimate
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.estimators._static_run import sample_evenly
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._continuous_chain import ContinuousChain

@@ -14,10 +14,9 @@ from adaptvr._estimate import Estimate, _Figures
 from adaptvr._text_table import TextTable
 from adaptvr._typing import Array, Seed
 from adaptvr.estimators._allocation import Parts, run_parts
-from adaptvr.estimators._designed import ROUNDING
-from adaptvr.estimators._error_bar import standard_error, tail_warnings
+from adaptvr.estimators._error_bar import ROUNDING, standard_error, tail_warnings
 from adaptvr.estimators._levels import HIGH_KURTOSIS, Ladder, Levels, Rates
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.estimators._static_checks import FEWEST_HITS
 
 FIRST_LEVELS = 4

@@ -10,13 +10,14 @@ import numpy as np
 
 from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate, _Figures
-from adaptvr.estimators._error_bar import standard_error, tail_warnings
+from adaptvr.estimators._error_bar import UNSEEN, standard_error, tail_warnings
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._unseen import certified_error, is_exact, unseen_shift
 from adaptvr.problems._chain import Chain
+from adaptvr.sampling._backups import log_residuals
 from adaptvr.sampling._batch_walk import BatchWalk
 from adaptvr.sampling._graph import graph_around
-from adaptvr.sampling._measures import Controlled, Plain, log_residuals
+from adaptvr.sampling._measures import Controlled, Plain
 from adaptvr.sampling._table_walk import TableWalk
 
 MIN_SAMPLES, MIN_HITS = 2000, 10
@@ -93,11 +94,11 @@ class PathSource:
         if tally.hits == 0 and moments.nonzero == 0:
             # The rule of three holds only where every path weighs the same.
             is_plain = isinstance(self.walk.measure, Plain) and not tally.cut_off
-            error = largest * 1.53 / tally.n if is_plain else largest
+            error = largest * UNSEEN / tally.n if is_plain else largest
             warnings.append(_few_hits(tally))
         else:
             if isinstance(self.walk.measure, Plain) and moments.lowest == moments.highest:
-                unseen = max(unseen, 1.53 * abs(moments.mean) / tally.n)
+                unseen = max(unseen, UNSEEN * abs(moments.mean) / tally.n)
             error = standard_error(moments, math.hypot(unseen, _rounding(tally, self._log_first_terms)))
             if tally.hits < min(MIN_HITS, tally.n / 2) and not self._control_is_exact():
                 warnings.append(_few_hits(tally))

@@ -17,7 +17,7 @@ from adaptvr.estimators._designed import Integrand, Terms, sample_by_design
 from adaptvr.estimators._error_bar import tail_warnings
 from adaptvr.estimators._levels import FASTEST, SLOWEST, UNKNOWN, Ladder, Levels, decay
 from adaptvr.estimators._moments import Moments
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.estimators._static_checks import FEWEST_HITS, Seen
 from adaptvr.sampling._designs import Design, Points, even_split
 

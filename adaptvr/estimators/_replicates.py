@@ -20,7 +20,7 @@ from adaptvr._budget import Budget, BudgetExhausted
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array
 from adaptvr.approximators._surrogate import EVEN_SHARE, doubts
-from adaptvr.estimators._error_bar import replicated_error
+from adaptvr.estimators._error_bar import ROUNDING, UNSEEN, replicated_error
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._static_checks import Seen, no_estimate
 from adaptvr.problems._static import RareEvent, Static
@@ -31,7 +31,6 @@ REPLICATES = 8  # in a chunk
 FIRST_CHUNK = 512
 MICROSECONDS = 65  # of our own work on candidates for each evaluation, by a fixed model of its cost
 MOST_CANDIDATES = 32  # for each evaluation
-ROUNDING = 1e-14
 MOST_KEPT = 5_000_000
 LARGEST_REPLICATE, NUMBERS_AT_ONCE = 2**15, 4_000_000
 
@@ -138,8 +137,7 @@ class ReplicatedSource:
         """Even points can all miss a small region, and then agree. This is the effect of one typical point in it."""
         squares = moments.squared_deviations + moments.n * moments.mean**2 * isinstance(self.problem, RareEvent)
         typical = math.sqrt(squares / max(moments.nonzero, 1))
-        # The rule of three: up to 3 points' worth, which is 1.53 standard errors, may go unseen.
-        return typical / moments.n * (1.53 if self.proposal.surrogate is None else 0.5 / EVEN_SHARE)
+        return typical / moments.n * (UNSEEN if self.proposal.surrogate is None else 0.5 / EVEN_SHARE)
 
     def _replicate(self, size: int, rng: np.random.Generator, budget: Budget) -> tuple[Replicate, Seen]:
         budget.charge()

@@ -8,19 +8,17 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from adaptvr._arguments import generator, positive_number, whole_number
 from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate
 from adaptvr._threads import one_thread
-from adaptvr._typing import Seed
 from adaptvr._workers import configured_workers, results_of
+from adaptvr.estimators._request import Goal
 
 LEAST_WORK = 5e7  # evaluations; fewer than a source's least samples do if they would cost more
 STAGES = 60
@@ -28,7 +26,6 @@ GROWTH = 4  # of n between two looks at the interval
 EXTRA_FOR_DOUBT = 16  # times the samples that met the tolerance, drawn in the hope that a warning clears
 PATIENCE_SECONDS = 10.0  # without a budget, the time after which a hopeless tolerance is given up
 HOPELESS_SECONDS = 900.0
-HERE = 1  # as `n_jobs`, for work that uses this process's torch settings and random stream
 INTERRUPTED = "Sampling was interrupted before the final check."
 
 
@@ -75,80 +72,6 @@ class Source(Protocol[T]):
 
     def checked_estimate(self, tally: T, rng: np.random.Generator, budget: Budget) -> Estimate:
         """With whatever further work makes the error bar honest."""
-
-
-@dataclass(frozen=True)
-class Goal:
-    """When to stop. With both tolerances, meeting either is enough."""
-
-    n: int | None = None
-    rtol: float | None = None
-    atol: float | None = None
-    n_jobs: int | None = None
-    default_threads: int = 1  # without `n_jobs`, for a source that releases the GIL
-    watch: Callable[[Estimate], Any] | None = None  # is shown the estimate at many stages on the way to `n`
-
-    @classmethod
-    def of(cls, n: Any, rtol: Any, atol: Any, budget: Budget, n_jobs: Any = None) -> Goal:
-        if n is None and rtol is None and atol is None and not budget.is_limited:
-            raise ValueError("Say when to stop: give `n`, `rtol`, `atol` or `max_seconds`.")
-        if n is not None and (rtol is not None or atol is not None):
-            raise ValueError("Give either `n` or a tolerance (`rtol`, `atol`), not both.")
-        if n_jobs is not None and whole_number("n_jobs", n_jobs, minimum=-64) == 0:
-            raise ValueError("`n_jobs` cannot be 0: give a number of workers, or -1 for all cores.")
-        return cls(
-            None if n is None else whole_number("n", n, minimum=2),
-            None if rtol is None else positive_number("rtol", rtol),
-            None if atol is None else positive_number("atol", atol),
-            None if n_jobs is None else int(n_jobs),
-        )
-
-    @property
-    def has_tolerance(self) -> bool:
-        return self.rtol is not None or self.atol is not None
-
-    def shortfall(self, estimate: Estimate) -> float:
-        """The half-width over the tolerance; inf if there is no tolerance."""
-        half_width, ratios = estimate._half_width(), [math.inf]
-        if self.rtol is not None and np.ndim(half_width):  # a vector's entries may be 0, so its norm counts
-            size = np.linalg.norm(estimate._figures.mean)
-            ratios.append(float(np.linalg.norm(half_width) / size / self.rtol) if size else math.inf)
-        elif self.rtol is not None:
-            ratios.append(estimate._over_mean(half_width) / self.rtol)
-        if self.atol is not None:
-            ratios.append(estimate._in_ordinary_units(np.max(half_width)) / self.atol)
-        return min(*ratios, math.inf)
-
-
-@dataclass(frozen=True)
-class Request:
-    """The caller's checked options."""
-
-    goal: Goal
-    rng: np.random.Generator
-    budget: Budget
-    max_length: int | None = None
-    started: float = field(default_factory=time.time)
-
-    @classmethod
-    def of(
-        cls,
-        n: int | None,
-        rtol: float | None,
-        atol: float | None,
-        max_seconds: float | None,
-        rng: Seed,
-        n_jobs: int | None,
-        max_path_length: int | None = None,
-        max_evaluations: int | None = None,
-    ) -> Request:
-        budget = Budget.of(max_seconds, max_evaluations)
-        max_length = None if max_path_length is None else whole_number("max_path_length", max_path_length)
-        return cls(Goal.of(n, rtol, atol, budget, n_jobs), generator(rng), budget, max_length)
-
-    def finish(self, estimate: Estimate) -> Estimate:
-        """Stamp the whole call's cost on a result, and issue its warnings."""
-        return replace(estimate, seconds=time.time() - self.started, evaluations=self.budget.spent)._announced()
 
 
 def run(source: Source[Any], goal: Goal, rng: np.random.Generator, budget: Budget) -> Estimate:

@@ -14,11 +14,11 @@ from adaptvr._budget import Budget, BudgetExhausted
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array, Seed, StateFunction
 from adaptvr.estimators._array_mean import array_request, checked_log_weights, sample_column, with_count_check
-from adaptvr.estimators._designed import ROUNDING, UNSEEN
-from adaptvr.estimators._error_bar import EXTRA_EXTREMES, tail_warnings
+from adaptvr.estimators._error_bar import EXTRA_EXTREMES, ROUNDING, UNSEEN, tail_warnings
 from adaptvr.estimators._integrands import batch_for, draw_independently
 from adaptvr.estimators._moments import Moments
-from adaptvr.estimators._run import Request, run
+from adaptvr.estimators._request import Request
+from adaptvr.estimators._run import run
 from adaptvr.estimators._static_checks import BUDGET_ENDED, FEWEST_HITS
 from adaptvr.problems._checks import read_only
 from adaptvr.problems._static import Static

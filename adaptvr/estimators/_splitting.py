@@ -19,10 +19,11 @@ from adaptvr._arguments import whole_number
 from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array, Seed
-from adaptvr.estimators._error_bar import standard_error, tail_warnings
+from adaptvr.estimators._error_bar import UNSEEN, standard_error, tail_warnings
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._path_source import PathTally
-from adaptvr.estimators._run import Request, run
+from adaptvr.estimators._request import Request
+from adaptvr.estimators._run import run
 from adaptvr.estimators._values import Values
 from adaptvr.problems._chain import Chain, require_chain
 from adaptvr.problems._horizon import Deadline
@@ -80,7 +81,7 @@ class SplittingSource:
     def estimate(self, tally: PathTally) -> Estimate:
         moments, warnings = tally.moments, []
         # Even if all runs agree, one more path might have differed.
-        error = standard_error(moments, 1.53 * moments.mean / (tally.n * self.particles))
+        error = standard_error(moments, UNSEEN * moments.mean / (tally.n * self.particles))
         if tally.cut_off:
             error = math.inf
             warnings.append(

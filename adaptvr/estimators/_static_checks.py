@@ -9,7 +9,7 @@ import numpy as np
 
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array
-from adaptvr.estimators._error_bar import tail_warnings
+from adaptvr.estimators._error_bar import UNSEEN, tail_warnings
 from adaptvr.estimators._moments import Moments
 from adaptvr.problems._static import RareEvent, Static
 
@@ -55,7 +55,7 @@ class Seen:
     def judged(self, problem: Static, figures: _Figures, n: int, method: str, tails: Moments | None = None) -> Estimate:
         moments, is_event = self.moments, isinstance(problem, RareEvent)
         if moments.nonzero == 0:
-            unknown = _Figures(0.0, 1.53 / n if is_event else math.inf, 0.0, bounds=problem._bounds)
+            unknown = _Figures(0.0, UNSEEN / n if is_event else math.inf, 0.0, bounds=problem._bounds)
             return Estimate(unknown, n=n, method=method, warnings=(self._nothing_found(is_event),))
         if is_event:  # a control or a weight can carry the mean a little past what is possible
             figures = figures._replace(mean=float(np.clip(figures.mean, 0, math.exp(min(-figures.log_unit, 700)))))

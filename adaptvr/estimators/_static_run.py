@@ -8,7 +8,8 @@ from typing import Any
 
 from adaptvr._estimate import Estimate
 from adaptvr.estimators._replicates import ReplicatedSource
-from adaptvr.estimators._run import Request, run
+from adaptvr.estimators._request import Request
+from adaptvr.estimators._run import run
 from adaptvr.estimators._static_checks import no_estimate
 from adaptvr.problems._static import Static
 from adaptvr.sampling._proposals import Proposal

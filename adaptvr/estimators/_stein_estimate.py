@@ -8,12 +8,11 @@ from adaptvr._estimate import _Figures
 from adaptvr._typing import Array
 from adaptvr.approximators._stein_frame import spread
 from adaptvr.estimators._chain_means import Means, lopsided
-from adaptvr.estimators._error_bar import tail_warnings
+from adaptvr.estimators._error_bar import ROUNDING, UNSEEN, tail_warnings
 from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._stein_checks import BOUNDED, OTHER_CAUSES
 from adaptvr.problems._scored_draws import ScoredDraws
 
-ROUNDING = 1e-14
 EXACT, MOSTLY_REMOVED = 1e-9, 0.3  # shares of the values' spread that a control leaves
 FEWEST_STRETCHES = 10
 IMPLAUSIBLE = 1e-7
@@ -24,7 +23,7 @@ def controlled_figures(draws: ScoredDraws, controls: Array, least_errors: Array 
     means, errors, freedoms, _ = Means.of(draws, left)
     varies = np.ptp(draws.values, axis=0) > 0
     rounding = varies * (ROUNDING * draws.weights @ np.abs(controls) + 2e-16 * np.abs(means))
-    no_hits = ~draws.values.any(axis=0) * 1.53 * draws.memory / len(draws)  # as for an event that never happened
+    no_hits = ~draws.values.any(axis=0) * UNSEEN * draws.memory / len(draws)  # as for an event that never happened
     errors = np.hypot(np.maximum(errors, least_errors), rounding + no_hits)
     with np.errstate(over="ignore"):
         variances = spread(left, draws.weights) ** 2 * len(draws) / max(len(draws) - 1, 1)

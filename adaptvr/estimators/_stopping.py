@@ -12,7 +12,7 @@ from adaptvr._estimate import Estimate
 from adaptvr.approximators._stopping_rule import Outlook, StoppingRule, is_worth_stopping
 from adaptvr.estimators._designed import sample_by_design
 from adaptvr.estimators._path_integrand import PathIntegrand, Scored
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.problems._continuous_chain import OptimalStopping
 from adaptvr.sampling._designs import Design
 from adaptvr.sampling._noise_streams import Stream

@@ -19,7 +19,7 @@ from adaptvr._typing import Array, Seed
 from adaptvr.estimators._designed import Terms, sample_by_design
 from adaptvr.estimators._integrands import StaticIntegrand
 from adaptvr.estimators._moments import Moments
-from adaptvr.estimators._run import Request
+from adaptvr.estimators._request import Request
 from adaptvr.estimators._static_checks import Seen, no_estimate
 from adaptvr.problems._static import RareEvent, Static, require_event
 from adaptvr.sampling._designs import Design, Points

@@ -20,9 +20,9 @@ import numpy as np
 from adaptvr._budget import Budget
 from adaptvr.estimators._moments import Moments
 from adaptvr.problems._horizon import Deadline
+from adaptvr.sampling._backups import log_residuals
 from adaptvr.sampling._batch_walk import BatchWalk
 from adaptvr.sampling._graph import StateGraph, graph_around
-from adaptvr.sampling._measures import log_residuals
 from adaptvr.sampling._paths import Detours, Paths
 from adaptvr.sampling._solve import EXACT, log_visits
 from adaptvr.sampling._table_walk import TableWalk

@@ -12,7 +12,8 @@ import torch
 from adaptvr._arguments import finite_array
 from adaptvr._estimate import Estimate
 from adaptvr._torch import differentiating, seeded
-from adaptvr.estimators._run import Request, run
+from adaptvr.estimators._request import Request
+from adaptvr.estimators._run import run
 from adaptvr.estimators._vector_source import Samples, VectorSource
 from adaptvr.gradients._jacobians import MOST_COLUMNS, jacobian
 from adaptvr.gradients._laws import Model, Tensor

@@ -10,7 +10,7 @@ import numpy as np
 from adaptvr._arguments import function_argument, generator, whole_number
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Array, Seed
-from adaptvr.estimators._run import HERE, Request
+from adaptvr.estimators._request import HERE, Request
 from adaptvr.gradients._options import Options
 from adaptvr.problems._objective import Objective, Oracle
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import distributions as laws
 
-from adaptvr._torch import gradient_of, numbers, require_module, trainable
+from adaptvr._torch import gradient_of, numbers, require_module, trainable, trained_mask
 from adaptvr._typing import Array
 from adaptvr.gradients._laws import Drawn, Tensor, by_sample, core_of, has_moving_bounds, log_chances_of
 
@@ -103,11 +103,8 @@ class Policy:
             rows = np.array(
                 [gradient_of(self._total(None, *own), trainable(self.module)) for own in zip(*arguments, strict=True)]
             )
-        is_trained = np.concatenate(
-            [np.full(weight.numel(), weight.requires_grad) for weight in self.module.parameters()]
-        )
         whole = np.zeros((len(rows), self.size))
-        whole[:, is_trained] = rows
+        whole[:, trained_mask(self.module)] = rows
         return whole
 
     def _total(

@@ -10,7 +10,8 @@ import numpy as np
 from adaptvr._arguments import whole_number
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Array, Seed
-from adaptvr.estimators._run import HERE, Request, run
+from adaptvr.estimators._request import HERE, Request
+from adaptvr.estimators._run import run
 from adaptvr.estimators._vector_source import VectorSource
 from adaptvr.gradients._policy_options import PolicyOptions
 from adaptvr.problems._objective import Objective, Oracle
@@ -175,8 +176,8 @@ class PolicySearch(Objective):
         return flat(trainable(self.policy))
 
     def _oracle(self, rng: np.random.Generator, batch_size: int | None) -> Oracle:
+        from adaptvr._torch import trained_mask
         from adaptvr.gradients._oracles import PolicyOracle
 
-        is_trained = [np.full(weight.numel(), weight.requires_grad) for weight in self.policy.parameters()]
         method = policy_method(self.env, self.policy, self._options)
-        return PolicyOracle(method, batch_size or EPISODES_PER_UPDATE, np.concatenate(is_trained), rng)
+        return PolicyOracle(method, batch_size or EPISODES_PER_UPDATE, trained_mask(self.policy), rng)

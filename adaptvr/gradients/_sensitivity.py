@@ -16,7 +16,8 @@ from adaptvr._estimate import Estimate
 from adaptvr._typing import Array, Seed
 from adaptvr.approximators._samplers import Sampler
 from adaptvr.estimators._importance_sampling import sampling_measure
-from adaptvr.estimators._run import Request, run
+from adaptvr.estimators._request import Request
+from adaptvr.estimators._run import run
 from adaptvr.estimators._values import Values
 from adaptvr.estimators._vector_source import Samples, VectorSource
 from adaptvr.gradients._chain_slopes import Nudged, PathSlopes

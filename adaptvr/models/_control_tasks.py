@@ -28,13 +28,13 @@ class _Solvable(ControlTask):
         return self._solved(policy, discount)[1]
 
     def _solved(self, module: Any, discount: float) -> tuple[float, Array]:
-        from adaptvr._torch import differentiating, gradient_of
+        from adaptvr._torch import differentiating, gradient_of, trained_mask
         from adaptvr.gradients._policy import Policy
 
         with differentiating():
             policy = Policy.of(module)
             weights = list(policy.module.parameters())
-            is_trained = np.concatenate([np.full(weight.numel(), weight.requires_grad) for weight in weights])
+            is_trained = trained_mask(policy.module)
             policy.module.requires_grad_()
             total = self._return(policy, positive_number("discount", discount, maximum=1))
             return total.item(), gradient_of(total, weights) * is_trained

@@ -10,13 +10,14 @@ import numpy as np
 
 from adaptvr._estimate import Estimate
 from adaptvr._typing import Seed
+from adaptvr.approximators._learned import is_control
 from adaptvr.estimators._control_variate import controlled_estimate
 from adaptvr.estimators._error_bar import pareto_shape
 from adaptvr.estimators._importance_sampling import weighted_estimate
 from adaptvr.estimators._monte_carlo import unaided_estimate
 from adaptvr.estimators._multilevel import MultilevelEstimate
-from adaptvr.estimators._run import Request
-from adaptvr.plot._panels import LOG_10, panels, require, whole_ticks
+from adaptvr.estimators._request import Request
+from adaptvr.plot._panels import LOG_10, headline, panels, require, whole_ticks
 from adaptvr.problems._long_run import LongRun
 
 
@@ -53,7 +54,7 @@ def running_estimate(
     request = replace(request, goal=replace(request.goal, watch=looks.append))
     if approximator is None:
         last = unaided_estimate(problem, request)
-    elif getattr(approximator, "trained_for", {}).get("purpose") == "control_variate":
+    elif is_control(approximator):
         last = controlled_estimate(problem, approximator, request, "iid")
     else:
         last = weighted_estimate(problem, approximator, request, "iid")
@@ -73,7 +74,7 @@ def running_estimate(
     axes.set(xscale="log", xlabel="Samples", ylabel=f"Estimate / 1e{exponent}" if exponent else "Estimate")
     if 0 < (reach := np.ptp(means) + 5 * widths[-1]) < widths.max():  # early intervals would flatten the rest
         axes.set_ylim(max(means[-1] - reach, lowest - 0.05 * reach), means[-1] + reach)
-    axes.set_title(last._as_text())
+    axes.set_title(headline(last))
     axes.legend()
     return figure
 
@@ -104,18 +105,17 @@ def weights(result: Estimate, *, figure: Any = None) -> Any:
         )
     largest = moments.tail[moments.tail > 0] / moments.absolute_sum
     ranks, sizes = np.arange(1, len(largest) + 1), largest * moments.n
-    effective = moments.absolute_sum**2 / (moments.squared_deviations + moments.n * moments.mean**2)
     figure, (tail, shares) = panels(figure, 2)
     tail.loglog(ranks / moments.n, sizes, ".", markersize=4, label="samples")
     tail.plot(ranks / moments.n, sizes[-1] * np.sqrt(len(ranks) / ranks), "k--", linewidth=1, label="shape 0.5")
     tail.set(xlabel="Share of the samples that are larger", ylabel="Size over the mean size")
-    if (count := min(int(min(moments.nonzero / 5, 3 * math.sqrt(moments.nonzero))), len(largest) - 1)) > 0:
+    if (count := moments.tail_count) > 0:
         tail.set_title(f"Pareto shape {pareto_shape(moments, count):.2f}" + "; unreliable" * (not result.reliable))
     tail.legend()
     shares.loglog(ranks, np.cumsum(largest), label="samples")
     shares.plot(ranks, ranks / moments.n, "k:", linewidth=1, label="equal weights")
     shares.set(xlabel="Number of the largest samples", ylabel="Their share of the total")
-    shares.set_title(f"Effective size {effective:,.0f} of {moments.n:,}")
+    shares.set_title(f"Effective size {moments.effective_size:,.0f} of {moments.n:,}")
     shares.legend()
     return figure
 
@@ -153,5 +153,5 @@ def multilevel(result: Estimate, *, figure: Any = None) -> Any:
     axes[3].plot(levels[1:], kurtoses[1:], "s--", color="tab:orange")
     axes[3].set(xlabel="Level", ylabel="Kurtosis of fine − coarse", ylim=(0, None))
     whole_ticks(axes[3].xaxis)
-    figure.suptitle(result._as_text())
+    figure.suptitle(headline(result))
     return figure

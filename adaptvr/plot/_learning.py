@@ -9,13 +9,14 @@ import numpy as np
 from adaptvr._arguments import generator, whole_number
 from adaptvr._budget import Budget
 from adaptvr._typing import Array, Seed
-from adaptvr.approximators._learned import Learned
+from adaptvr.approximators._family import ONE_OF_THEM, TrainedFamily
+from adaptvr.approximators._learned import Learned, is_control
 from adaptvr.approximators._noise_guides import NoiseGuide
 from adaptvr.estimators._chain_run import ChainRun, walk_on
 from adaptvr.estimators._continuous import guided
 from adaptvr.estimators._continuous import value_function as continuous_value
 from adaptvr.estimators._importance_sampling import sampling_measure
-from adaptvr.estimators._run import Goal, Request
+from adaptvr.estimators._request import Goal, Request
 from adaptvr.estimators._values import Values
 from adaptvr.plot._panels import LOG_10, panels, require, whole_ticks
 from adaptvr.problems._continuous_chain import ContinuousChain
@@ -102,14 +103,15 @@ def value_function(
     """
     if (count := whole_number("paths", paths, minimum=0)) > MOST_PATHS:
         raise ValueError(f"`paths` may be at most {MOST_PATHS}, but got {count:,}. More could not be told apart.")
-    is_control = getattr(approximator, "trained_for", {}).get("purpose") == "control_variate"
-    is_timed = isinstance(problem, ContinuousChain)
-    picture = (_continuous if is_timed else _discrete)(problem, approximator, is_control, generator(rng))
+    if isinstance(approximator, TrainedFamily):
+        raise TypeError(ONE_OF_THEM)
+    as_control, is_timed = is_control(approximator), isinstance(problem, ContinuousChain)
+    picture = (_continuous if is_timed else _discrete)(problem, approximator, as_control, generator(rng))
     size = picture.states.shape[1] - is_timed
     shown = list(range(min(size, 2 - is_timed)) if coordinates is None else np.ravel(coordinates).tolist())
     if not 0 < len(shown) <= 2 or not set(shown) <= set(range(size)):
         raise ValueError(f"`coordinates` must be one or two numbers from 0 to {size - 1}, but got {coordinates!r}.")
-    shown, label = [-1] * (is_timed and len(shown) == 1) + shown, "v" if is_control else "log₁₀ v"
+    shown, label = [-1] * (is_timed and len(shown) == 1) + shown, "v" if as_control else "log₁₀ v"
     known = np.isfinite(picture.values)
     points, values = picture.states[known][:, shown], picture.values[known]
     if len(shown) == 1:
@@ -133,22 +135,22 @@ def value_function(
     return figure
 
 
-def _discrete(problem: Any, approximator: Any, is_control: bool, rng: np.random.Generator) -> _Picture:
+def _discrete(problem: Any, approximator: Any, as_control: bool, rng: np.random.Generator) -> _Picture:
     run = ChainRun.on(problem, Request(Goal(), rng, Budget()), approximator)
     chain, graph = run.chain, run.graph
     value = Values.of(chain, approximator)
-    measure = Plain(chain.discount) if is_control else sampling_measure(chain, graph, approximator, rng, Budget())
+    measure = Plain(chain.discount) if as_control else sampling_measure(chain, graph, approximator, rng, Budget())
     visits = walk_on(chain, graph, measure).run(BACKGROUND_PATHS, rng, Budget(), LONGEST, record=True).visits
     assert visits is not None
     visited = visits.states if graph is None else graph.states[visits.states]
     states = np.unique(visited, axis=0) if graph is None else graph.states[: graph.size]
     names = [f"State[{number}]" for number in range(len(problem.initial_state))]
-    values = value(states) if is_control else value.log(states) / LOG_10
+    values = value(states) if as_control else value.log(states) / LOG_10
     return _Picture(states, values, np.split(visited, np.cumsum(visits.counts)[:-1]), [*names, "Time left"])
 
 
-def _continuous(problem: ContinuousChain, approximator: Any, is_control: bool, rng: np.random.Generator) -> _Picture:
-    measure = NoiseMeasure() if is_control else guided(problem, approximator)
+def _continuous(problem: ContinuousChain, approximator: Any, as_control: bool, rng: np.random.Generator) -> _Picture:
+    measure = NoiseMeasure() if as_control else guided(problem, approximator)
     visits = walk(problem, measure, 5 * BACKGROUND_PATHS, rng, Budget(), problem.steps or 500, records=True).visits
     values = np.empty(len(visits.times))
     for t, rows in enumerate(np.split(np.arange(len(values)), np.cumsum(np.bincount(visits.times))[:-1])):
@@ -157,7 +159,7 @@ def _continuous(problem: ContinuousChain, approximator: Any, is_control: bool, r
         else:
             values[rows] = continuous_value(problem, approximator)(t, visits.states[rows])
     with np.errstate(all="ignore"):
-        values = values if is_control else np.log10(values)
+        values = values if as_control else np.log10(values)
     states, names = np.column_stack([visits.states, visits.times]), range(len(problem.initial_state))
     paths = [states[visits.paths == path] for path in rng.permutation(5 * BACKGROUND_PATHS)[:MOST_PATHS]]
     return _Picture(states, values, paths, [*(f"State[{number}]" for number in names), "Step"])

@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from adaptvr._estimate import Estimate
+from adaptvr._text_table import printable
+
 PANEL_INCHES = 4.8, 3.6
 LOG_10 = math.log(10)
 
@@ -27,8 +30,11 @@ def panels(figure: Any, columns: int = 1, rows: int = 1, widen: float = 1.0, **o
 
 def literal(label: Any) -> str:
     """Users' text, which matplotlib must not read as a formula."""
-    text = str(label)
-    return (text if text.isprintable() else repr(text)).replace("$", r"\$")
+    return printable(str(label)).replace("$", r"\$")
+
+
+def headline(result: Estimate) -> str:
+    return result._as_text() + "; unreliable" * (not result.reliable)
 
 
 def whole_ticks(axis: Any) -> None:

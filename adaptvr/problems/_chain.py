@@ -3,8 +3,6 @@
 The quantity wanted is μ(y₀), where the value function μ solves
 
     μ(y) = Σ p(y, y′) · (c(y, y′) + γ μ(y′)),    with μ(y′) = 0 where the chain stops.
-
-Everything else in the package sees a chain through `_expand` alone.
 """
 
 from abc import ABC, abstractmethod

@@ -27,7 +27,7 @@ import numpy as np
 from adaptvr._typing import Array
 from adaptvr.problems._branches import Branches
 from adaptvr.sampling import _clock
-from adaptvr.sampling._graph import StateGraph
+from adaptvr.sampling._backups import backup, log_payoffs
 
 NEGLIGIBLE_SHARE = 1e-4  # of the answer still to come, below which a path faces roulette
 HOPELESS_SHARE = 1e-40  # the same where a path scores only at its end, and v(y₀) may be far too large
@@ -236,33 +236,6 @@ class ShiftedZeroVariance(_Guided):
         log_floors = np.log(NEGLIGIBLE_SHARE) + self.log_shift - np.logaddexp(ahead, self.log_shift)
         log_ratios += np.log(self.discount)
         return Steps(probabilities, log_ratios, branches.spread(residuals), branches.spread(units), log_floors)
-
-
-def backup(branches: Branches, discount: float, ahead: Array) -> Array:
-    """Tv for each state, from v at the end of each branch."""
-    return branches.sum(branches.probabilities * (branches.costs + discount * ahead))
-
-
-def log_payoffs(branches: Branches, discount: float, log_ahead: Array) -> Array:
-    """log(c + γ v(y′)) for each branch."""
-    payoffs = log_ahead + np.log(discount)
-    paying = np.flatnonzero(branches.costs)
-    payoffs[paying] = np.logaddexp(payoffs[paying], np.log(branches.costs[paying]))
-    return payoffs
-
-
-def log_residuals(graph: StateGraph, signs: Array, log_sizes: Array) -> tuple[Array, Array]:
-    """log |Tv − v| for each expanded state, and the log of the size of its terms."""
-    branches, size = graph.branches, graph.size
-    with np.errstate(divide="ignore"):
-        log_chances = np.log(branches.probabilities)
-        paid = log_chances + np.log(np.abs(branches.costs))
-        ahead = log_chances + np.log(graph.discount) + graph.at_targets(log_sizes, -np.inf)
-        scales = np.maximum(branches.log_sum(np.maximum(paid, ahead)), log_sizes[:size])
-        units = np.where(np.isinf(scales), 0, scales)
-        spread = branches.spread(units)
-        terms = np.sign(branches.costs) * np.exp(paid - spread) + graph.at_targets(signs, 0) * np.exp(ahead - spread)
-        return units + np.log(np.abs(branches.sum(terms) - signs[:size] * np.exp(log_sizes[:size] - units))), scales
 
 
 def require_non_negative_costs(branches: Branches, states: Array) -> None:

@@ -7,19 +7,13 @@ import math
 import numpy as np
 
 from adaptvr._typing import Array
-from adaptvr.sampling._sobol import even_noise
-
-
-def widened_normals(count: int, dimension: int, rng: np.random.Generator, evenly: bool) -> tuple[Array, Array]:
-    """Normal points with a variance above 1, and their weights.
-
-    What a control leaves is largest in the tails. These reach further into them, and the weights then tame it.
-    """
-    noise = even_noise(count, dimension, rng, False)[1] if evenly else rng.standard_normal((count, dimension))
-    return widened(noise)
 
 
 def widened(noise: Array) -> tuple[Array, Array]:
+    """Standard normal points given a variance above 1, and their weights.
+
+    What a control leaves is largest in the tails. These reach further into them, and the weights then tame it.
+    """
     normals = math.sqrt(_variance(noise.shape[1])) * noise
     return normals, np.exp(log_widened_weights(normals))
 

@@ -16,9 +16,9 @@ from adaptvr.approximators._base import Approximator
 from adaptvr.approximators._marquardt import solve_damped
 from adaptvr.approximators._parametric import Linear, Parametric
 from adaptvr.approximators._table import Table
+from adaptvr.sampling._backups import log_payoffs, log_residuals
 from adaptvr.sampling._batch_walk import choose_branches
 from adaptvr.sampling._graph import StateGraph
-from adaptvr.sampling._measures import log_payoffs, log_residuals
 from adaptvr.sampling._solve import log_most_likely, log_visits
 from adaptvr.training._returns import Traces
 from adaptvr.training._schedules import POWERS, WARM_STEPS, Schedule, step_size_at

@@ -19,8 +19,8 @@ from adaptvr.approximators._samplers import JumpMultipliers
 from adaptvr.problems import _checks as checks
 from adaptvr.problems._branches import Branches
 from adaptvr.problems._static import Static
+from adaptvr.sampling._backups import log_payoffs
 from adaptvr.sampling._graph import StateGraph
-from adaptvr.sampling._measures import log_payoffs
 from adaptvr.sampling._solve import log_most_likely
 from adaptvr.training._episodes import Episodes
 from adaptvr.training._exploration import Sketch

@@ -12,9 +12,9 @@ from adaptvr._compile import compiled
 from adaptvr._typing import Array
 from adaptvr.problems._branches import offsets_of
 from adaptvr.problems._chain import Chain
+from adaptvr.sampling._backups import backup, log_payoffs
 from adaptvr.sampling._clock import paces
 from adaptvr.sampling._graph import StateGraph, graph_around
-from adaptvr.sampling._measures import backup, log_payoffs
 from adaptvr.sampling._paths import Visits
 
 

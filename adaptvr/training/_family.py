@@ -18,7 +18,7 @@ from adaptvr.approximators._table import Table
 from adaptvr.estimators._chain_run import QUICKLY_LISTED
 from adaptvr.estimators._control_variate import controlled_estimate
 from adaptvr.estimators._importance_sampling import weighted_estimate
-from adaptvr.estimators._run import Goal, Request
+from adaptvr.estimators._request import Goal, Request
 from adaptvr.problems._chain import Chain, require_chain
 from adaptvr.problems._family import Family
 from adaptvr.problems._objective import Objective

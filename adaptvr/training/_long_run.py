@@ -7,7 +7,7 @@ from adaptvr._typing import Purpose
 from adaptvr.approximators._base import Approximator
 from adaptvr.estimators._chain_run import ChainRun
 from adaptvr.estimators._long_run import pilot_ratio, poisson_solution
-from adaptvr.estimators._run import Goal, Request
+from adaptvr.estimators._request import Goal, Request
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._long_run import LongRun, SteadyState
 from adaptvr.sampling._solve import solve_values

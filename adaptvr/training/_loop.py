@@ -94,13 +94,12 @@ class Training:
         return self._described(self.best.approximator)
 
     def _begin(self) -> None:
-        if self.file is not None:
-            self.file.prepare(self)
-        self.state = self.trainer.init(self.task)
-        if self.file is not None:
-            self.file.resume(self)
-            if self.history and not self._is_over:  # the limits may have changed since
-                self.ended = self._reason_to_stop()
+        if self.file is None:
+            self.state = self.trainer.init(self.task)
+            return
+        self.file.begin(self)
+        if self.history and not self._is_over:  # the limits may have changed since
+            self.ended = self._reason_to_stop()
 
     @property
     def _seconds(self) -> float:

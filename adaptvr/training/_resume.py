@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import re
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,22 +17,23 @@ from adaptvr._budget import Budget
 from adaptvr._checkpoint_file import read, require_writable, write
 from adaptvr._checkpoints import contents, require_savable
 from adaptvr._estimate import warn
+from adaptvr._named_arrays import prefixed, within
 from adaptvr._typing import Array
 from adaptvr.approximators._learned import Learned
-from adaptvr.approximators._parts import prefixed, within
 from adaptvr.problems._chain import Chain
 from adaptvr.problems._continuous_chain import Dynamics
 from adaptvr.problems._objective import Objective
 from adaptvr.problems._static import Static
 from adaptvr.sampling._graph import StateGraph
-from adaptvr.training._fingerprint import fingerprint
-from adaptvr.training._snapshot import Snapshots, UnstorableError, generator_from, generator_state
+from adaptvr.training._fingerprint import agree, fingerprint
+from adaptvr.training._snapshot import Snapshots, UnstorableError, generator_from, generator_state, set_generator
 from adaptvr.training._trainer import Task
 
 if TYPE_CHECKING:
     from adaptvr.training._loop import Training
 
 SECTION = "trainer"
+PARTS = {"run", "model", "limits", "snapshot"}
 WRITING_SHARE = 0.1  # of the time, at most
 MADE_AGAIN = (Task, Budget, np.random.Generator, Chain, Dynamics, Static, Objective, StateGraph)
 LOOP_FIELDS = (
@@ -60,7 +63,7 @@ class RunFile:
         if self.file.exists():
             description, arrays = read(self.file)
             self._section, self._arrays = description.get(SECTION), within(arrays, SECTION)
-            if not isinstance(self._section, dict) or not {"run", "model", "snapshot"} <= self._section.keys():
+            if not isinstance(self._section, dict) or not self._section.keys() >= PARTS:
                 raise ValueError(
                     f"{self.file} holds an approximator, and no run to resume. Give `checkpoint` another path, or "
                     "fine-tune it with av.train(problem, av.load(path))."
@@ -69,50 +72,68 @@ class RunFile:
         self.rng, self._first_rng = rng, generator_state(rng)
         self._next_write = -math.inf
 
-    def prepare(self, training: Training) -> None:
-        """Refuse another run's file before any work is done."""
-        task = training.task
+    def begin(self, training: Training) -> None:
+        """Give `training` its first state, or the saved one. Another run's file is refused."""
+        task, trainer = training.task, training.trainer
         if isinstance(task.approximator, Learned):
             require_savable(task.approximator)
-        self._model = fingerprint(task.problem)
+        self._model = {"problem": fingerprint(task.problem), "approximator": fingerprint(task.approximator)}
         self._run = {
             "problem": getattr(task.problem, "inner", task.problem)._description(),
             "purpose": task.purpose,
             "approximator": _without_addresses(task.approximator),
-            "trainer": _without_addresses(training.trainer),
+            "trainer": _without_addresses(trainer),
             "rng": self._first_rng,
         }
-        if self._section is None:
-            return
-        changed = [name for name, value in self._run.items() if self._section["run"].get(name) != value]
-        before = self._section["model"]
-        if len(before) != len(self._model) or not np.allclose(before, self._model, 1e-5, 0, equal_nan=True):
-            changed.append("problem")
-        if changed:
-            raise ValueError(
-                f"{self.file} belongs to a run with another `{changed[0]}`, and was left as it is. Give `checkpoint` a "
-                "new path, or delete that file. To build on it, pass av.load(path) as the approximator."
-            )
-
-    def resume(self, training: Training) -> None:
-        """`training` has its first state. Put the saved one in its place, if there is one."""
-        task, trainer = training.task, training.trainer
+        self._require_same_run()
+        with self._first_limits(task.budget):
+            training.state = trainer.init(task)
         roots = {"task": task, "of task": vars(task), "trainer": trainer, "state": training.state}
         self._snapshots = Snapshots(roots, MADE_AGAIN, type(trainer).__module__)
+        for place, value in self._snapshots.known.items():
+            if isinstance(value, StateGraph):
+                self._model[place] = fingerprint(value)
+        self._require_same_run()
+        if self._section is not None:
+            self._resume(training, self._section)
+
+    def _require_same_run(self) -> None:
         if self._section is None:
             return
+        before = self._section["model"]
+        changed = [name for name, value in self._run.items() if self._section["run"].get(name) != value]
+        changed += [name for name, value in self._model.items() if not agree(before.get(name, value), value)]
+        if changed:
+            raise ValueError(
+                f"{self.file} belongs to a run with another `{changed[0] if changed[0] in self._run else 'problem'}`, "
+                "and was left as it is. Give `checkpoint` a new path, or delete that file. To build on it, pass "
+                "av.load(path) as the approximator."
+            )
+
+    @contextlib.contextmanager
+    def _first_limits(self, budget: Budget) -> Iterator[None]:
+        """The saved state refers to what `init` made, so `init` must be allowed what it was the first time."""
+        deadline, limit = budget.deadline, budget.limit
+        self._limits = [budget.seconds_left, limit] if self._section is None else self._section["limits"]
+        budget.deadline, budget.limit = max(deadline, time.time() + self._limits[0]), self._limits[1]
         try:
-            saved = self._snapshots.restored(self._section["snapshot"], self._arrays)
+            yield
+        finally:
+            budget.deadline, budget.limit = deadline, limit
+
+    def _resume(self, training: Training, section: dict[str, Any]) -> None:
+        task = training.task
+        try:
+            saved = self._snapshots.restored(section["snapshot"], self._arrays)
         except UnstorableError as error:
             raise ValueError(
                 f"The trainer's state in {self.file} cannot be restored here ({error}). Its approximator is intact: "
                 "go on from it with av.train(problem, av.load(path)), and a new path for `checkpoint`."
             ) from error
         vars(training).update({name: saved[name] for name in LOOP_FIELDS})
-        task.budget.spent, task.rng.bit_generator.state = saved["spent"], saved["rng"]["state"]
+        set_generator(task.rng, saved["rng"])
+        task.budget.spent = saved["spent"]
         task.budget.deadline -= training.history[-1]["seconds"]
-        if spawned := saved["rng"]["seeds"].get("n_children_spawned"):
-            task.rng.spawn(spawned - generator_state(task.rng)["seeds"]["n_children_spawned"])
 
     def after_step(self, training: Training) -> None:
         """The state is whole only between steps, and before the trainer's finishing touches."""
@@ -129,7 +150,7 @@ class RunFile:
                 f"The state of {training.trainer!r} cannot go in a checkpoint, as {error}. Keep it to numbers, arrays, "
                 "containers, approximators and dataclasses, or train with no `checkpoint`."
             ) from error
-        self._section = {"run": self._run, "model": self._model, "snapshot": snapshot}
+        self._section = {"run": self._run, "model": self._model, "limits": self._limits, "snapshot": snapshot}
         self.write(training.unfinished())
         self._next_write = started + (time.time() - started) / WRITING_SHARE
 

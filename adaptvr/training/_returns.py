@@ -12,8 +12,8 @@ from adaptvr.approximators._base import Approximator
 from adaptvr.approximators._table import Table
 from adaptvr.problems._branches import offsets_of
 from adaptvr.problems._chain import Chain
+from adaptvr.sampling._backups import log_payoffs
 from adaptvr.sampling._graph import StateGraph
-from adaptvr.sampling._measures import log_payoffs
 from adaptvr.training._episodes import Backup, Episodes, Trails
 from adaptvr.training._simulator import Batch
 

@@ -80,6 +80,8 @@ class _Writer:
         self._numbers: dict[int, tuple[int, Any]] = {}  # with the value, so that its id is not used again
 
     def written(self, value: Any) -> Any:
+        if isinstance(value, str):
+            return str(value)
         if isinstance(value, np.generic):
             return {"scalar": value.item(), "dtype": value.dtype.name}
         if _is_atom(value):
@@ -134,7 +136,7 @@ class _Reader:
         if not isinstance(entry, dict):
             return entry
         if "scalar" in entry:
-            if (dtype := np.dtype(entry["dtype"])).kind not in "biuf" and entry["dtype"][:3] != "str":
+            if (dtype := np.dtype(entry["dtype"])).kind not in "biuf":
                 raise ValueError(f"a scalar of type {dtype}")
             return dtype.type(entry["scalar"])
         if "known" in entry:
@@ -192,6 +194,8 @@ def _torch_object(kind: str, name: Any, parts: list[Any]) -> Any:
         return torch.Size(name)
     if kind == "tensor":
         return torch.from_numpy(parts[0]).requires_grad_(name)
+    if kind != "module" or not isinstance(parts[0], torch.nn.Module):
+        raise ValueError(f"a part of kind {kind!r:.40}")
     module = copy.deepcopy(parts[0]).train(name)
     module.load_state_dict(parts[1], assign=True)
     return module
@@ -208,6 +212,14 @@ def generator_from(state: dict[str, Any]) -> np.random.Generator:
     bits = GENERATORS[state["state"]["bit_generator"]](np.random.SeedSequence(**seeds))
     bits.state = state["state"]
     return np.random.Generator(bits)
+
+
+def set_generator(rng: np.random.Generator, state: dict[str, Any]) -> None:
+    """In place, as the run's parts hold it."""
+    rng.bit_generator.state = state["state"]
+    if spawned := state["seeds"].get("n_children_spawned"):
+        seeds: Any = rng.bit_generator.seed_seq
+        seeds.__init__(**seeds.state | {"n_children_spawned": spawned})  # the count has no setter
 
 
 def _as_lists(value: Any) -> Any:

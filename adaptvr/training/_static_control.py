@@ -11,7 +11,7 @@ from adaptvr._typing import Array
 from adaptvr.approximators._stein_control import SteinControl
 from adaptvr.problems._scored_draws import ScoredDraws
 from adaptvr.problems._static import Static
-from adaptvr.sampling._widened import widened_normals
+from adaptvr.sampling._widened import widened
 from adaptvr.training._stein_regression import SteinRegression, SteinState, require_stein_settings
 from adaptvr.training._trainer import Report, Task
 
@@ -59,5 +59,5 @@ class StaticSteinRegression(SteinRegression):
         count = int(min(wanted, task.budget.evaluations_left))
         if count < FEWEST_DRAWS:
             raise BudgetExhausted
-        normals, weights = widened_normals(count, task.problem._dimension, task.rng, evenly=False)
+        normals, weights = widened(task.rng.standard_normal((count, task.problem._dimension)))
         return self.on(task, normals, task.problem._evaluate(normals, task.budget), weights)

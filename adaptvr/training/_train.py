@@ -98,7 +98,7 @@ def train(
     if outcome.patient and outcome.best is not None and outcome.ended != "callback":
         outcome.warning = outcome.warning or outcome.trainer.shortfall(outcome.best)
     result = outcome.result()
-    if file is not None:
+    if file is not None and outcome.best is not None:
         file.write(result)
     if outcome.warning:
         warn(outcome.warning)
