@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -29,12 +30,13 @@ PLANNED_SHARE, LARGEST_SHARE = 0.45, 0.8  # of the budget, for training
 ATTEMPTS = 3
 FEWEST_TO_TRUST = 40  # points in a batch, besides one for two dimensions
 SETTLED_ERROR = 6.0  # of one sample
+SURROGATE_SECONDS = 2.0  # that its fit can take, uninterrupted
 
 
 def estimate_static(
     problem: Static, request: Request, progress: bool | None, source: Callable[..., Any] = ReplicatedSource
 ) -> Estimate:
-    goal, budget = request.goal, request.budget
+    goal, budget, started = request.goal, request.budget, time.time()
     try:
         size = batch_size(problem, budget, PLANNED_SHARE, is_thrifty=goal.has_tolerance)
     except BudgetExhausted:
@@ -44,7 +46,8 @@ def estimate_static(
     training.callbacks = [lambda record, _: training.state.refinements >= least and _has_learned(training, request)]
     for attempt in range(1, ATTEMPTS + 1):
         training.run(progress)
-        proposal, part = training.result(), request
+        is_late = training.ended == "budget" and training.best is not None and budget.seconds_left < SURROGATE_SECONDS
+        proposal, part = training.unfinished() if is_late else training.result(), request
         is_settled = attempt == 1 and training.ended not in ("failed", "interrupted") and training.best is not None
         if (
             is_settled
@@ -64,7 +67,9 @@ def estimate_static(
             part.budget.limit = min(part.budget.limit, 4 * _sampling_work(training, request) + 20 * size)
         with keeping_training(training.result):
             result = sample_evenly(problem, MixtureProposal.of(proposal), _method(proposal), part, source)
-        if result.reliable or not may_resume or INTERRUPTED in result.warnings or budget.evaluations_left < 10 * size:
+        # Another attempt replaces this result, so it must be able to finish.
+        has_room = budget.evaluations_left >= 10 * size and budget.seconds_left > 2 * (time.time() - started) / attempt
+        if result.reliable or not (may_resume and has_room) or INTERRUPTED in result.warnings:
             break
         least = training.state.refinements + 3
         training.resume()

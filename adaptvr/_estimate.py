@@ -89,7 +89,7 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     approximator: Any = None
     names: tuple[str, ...] = ()
-    _moments: Any = field(default=None, compare=False)  # of the weighted samples, for a plot
+    _moments: Any = field(default=None, compare=False)  # of the weighted samples
     _streams: frozenset[bytes] = field(default=frozenset(), compare=False)  # that its samples were drawn from
 
     @property
@@ -149,7 +149,7 @@ class Estimate:
             return _plain(np.where(self._figures.mean == 0, at_zero, figure / np.abs(self._figures.mean)))
 
     def _with_warnings(self, *messages: str) -> Estimate:
-        return replace(self, warnings=self.warnings + messages)
+        return replace(self, warnings=tuple(dict.fromkeys(self.warnings + messages)))
 
     def _announced(self) -> Estimate:
         if self.warnings:

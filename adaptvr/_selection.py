@@ -102,7 +102,8 @@ def select_best(
         isinstance(own, Static) or callable(own) for own in named.values()
     ):
         raise ValueError(
-            f"`systems` must hold from 2 to {MOST_SYSTEMS:,} Expectations, RareEvents or functions (n, rng)."
+            f"`systems` must hold from 2 to {MOST_SYSTEMS:,} Expectations, RareEvents or functions (n, rng). "
+            "For a chain, write a function that simulates n paths with `rng` and returns their costs."
         )
     if not 1 / len(named) < positive_number("confidence_level", confidence_level) < 1:
         raise ValueError(f"`confidence_level` must be between 1/{len(named)} and 1, but got {confidence_level!r}.")

@@ -16,7 +16,7 @@ from classical_problems import CASES
 from continuous_problems import PROBLEMS
 from large_models import REFERENCE
 from scipy import stats
-from static_problems import FURTHER, PUBLIC
+from static_problems import FURTHER, PUBLIC, credit_portfolio
 from stein_targets import TARGETS, metropolis
 
 import adaptvr as av
@@ -95,6 +95,16 @@ def static_problems():
     yield "expected shortfall", partial(av.expected_shortfall, loss, 0.9999), stats.norm.pdf(quantile) / 1e-4, 0, 10
 
 
+def credit_portfolios():
+    """Weak correlation gives heavy-tailed weights, and a loose tolerance invites an early stop."""
+    for correlation in (0.08, 0.15, 0.25):
+        inputs, loss, quantile, chance, shortfall = credit_portfolio(correlation)
+        event = av.RareEvent(lambda x, loss=loss, quantile=quantile: quantile - loss(x), inputs)
+        yield f"{correlation}, chance", partial(av.estimate, event, rtol=0.2, max_evaluations=60_000), chance, 0, 15
+        risk = partial(av.expected_shortfall, av.Expectation(loss, inputs), tail=1e-6, max_evaluations=60_000)
+        yield f"{correlation}, shortfall", partial(risk, rtol=0.01), shortfall, 0, 15
+
+
 def continuous_chains():
     errors = {"Asian call at the money": 7e-7, "Asian call at 200": 3.5e-4}
     for name, build in PROBLEMS.items():
@@ -165,6 +175,7 @@ if __name__ == "__main__":
         listed_chains,
         large_chains,
         static_problems,
+        credit_portfolios,
         continuous_chains,
         classical_methods,
         stein_controls,

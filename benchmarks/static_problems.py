@@ -149,3 +149,23 @@ FURTHER = {
     "sum of 30 Bernoulli": ([stats.bernoulli(0.05)] * 30, lambda x: 10 - x.sum(axis=1), stats.binom.sf(9, 30, 0.05)),
     "corner of a cube": ([stats.uniform()] * 4, lambda x: 3.95 - x.sum(axis=1), 0.05**4 / 24),
 }
+
+
+def credit_portfolio(correlation, chance=1e-6):
+    """100 loans with one common factor: the inputs, the loss, its quantile, P(loss >= quantile), and the shortfall."""
+    exposures, threshold = np.random.default_rng(1).integers(1, 11, 100), stats.norm.ppf(0.01)
+    common, own = np.sqrt([correlation, 1 - correlation])
+    factors = np.linspace(-12, 12, 1201)
+    defaults = stats.norm.cdf((threshold - common * factors) / own)[:, None]
+    masses = np.eye(1, exposures.sum() + 1)
+    for exposure in exposures:  # given the factor, the loans are independent
+        masses = masses * (1 - defaults) + np.roll(masses, exposure, axis=1) * defaults
+    tails = np.cumsum((stats.norm.pdf(factors) @ masses)[::-1])[::-1] * (factors[1] - factors[0])
+    quantile = int(np.argmax(tails[1:] <= chance))
+    return (
+        normals(101),
+        lambda x: (common * x[:, :1] + own * x[:, 1:] < threshold) @ (1.0 * exposures),
+        quantile,
+        tails[quantile],
+        quantile + tails[quantile + 1 :].sum() / chance,
+    )

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import Queue, hitting_probability, random_chain, ruin, with_counter
+from scipy import stats
 
 import adaptvr as av
 from adaptvr.estimators._error_bar import tail_warnings
@@ -159,3 +160,20 @@ def test_an_exact_table_needs_no_finished_paths():
     result = av.estimate(slow, rng=0)
     assert result.reliable
     assert abs(result.mean - 1e9) <= 4 * result.standard_error < 1e5
+
+
+@pytest.mark.filterwarnings("ignore::adaptvr.AccuracyWarning")
+def test_a_run_does_not_stop_at_a_look_where_a_heavy_tail_hides():
+    skewed = av.Expectation(lambda x: np.exp(2 * x[:, 0] - 2), [stats.norm()])
+    results = [av.monte_carlo(skewed, rtol=0.3, rng=seed) for seed in range(200)]
+    assert covered(results, 1) >= 184
+    assert sum(result.reliable for result in results) <= 4
+
+
+def test_a_borderline_tail_delays_the_end_of_a_run():
+    def size(spread):
+        result = av.monte_carlo(av.Expectation(lambda x: np.exp(spread * x[:, 0]), [stats.norm()]), rtol=0.3, rng=0)
+        assert result.reliable
+        return result.n
+
+    assert size(1.1) >= 2 * size(0.5)

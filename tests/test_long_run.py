@@ -82,3 +82,15 @@ def test_a_process_that_does_not_come_back():
     dying = av.JumpProcess([2], [[-1]], lambda x: x)
     with pytest.raises(ValueError, match=r"State \[0\] has no way out"):
         av.estimate(av.SteadyState(dying, lambda x: x[:, 0]))
+
+
+def test_continuous_states_are_sent_to_multilevel():
+    with pytest.raises(TypeError, match="steady_state_levels"):
+        av.SteadyState(av.models.european_option(100, 100, 0.05, 0.2, 1), lambda x: x[:, 0])
+
+
+def test_a_start_that_is_seldom_revisited_is_named_once():
+    far_out = av.JumpProcess([30], QUEUE.jumps, QUEUE.rates)
+    with pytest.warns(av.AccuracyWarning, match="seldom comes back"):
+        result = av.estimate(av.SteadyState(far_out, lambda x: x[:, 0]), max_evaluations=200_000, rng=0)
+    assert len(set(result.warnings)) == len(result.warnings)

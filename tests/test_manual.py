@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from reference import RELIABILITY, assert_agrees
 from scipy import stats
@@ -105,6 +106,17 @@ def test_the_reliability_tables():
     cells = runpy.run_path(ROOT / "examples/reliability_tables.py")["row"](6, 0.01, paths=20_000)
     for name in ("Exact", "ZVA(v2)", "Learned"):
         assert_agrees(cells[name], RELIABILITY[6, 0.01][0], digits=11)
+
+
+def test_the_credit_portfolio():
+    names, factors = runpy.run_path(ROOT / "examples/credit_portfolio.py"), np.linspace(-10, 10, 401)
+    defaults = stats.norm.cdf((stats.norm.ppf(0.01) - 0.5 * factors) / 0.75**0.5)[:, None]
+    masses = np.eye(1, 551)
+    for exposure in names["exposures"].astype(int):
+        masses = masses * (1 - defaults) + np.roll(masses, exposure, axis=1) * defaults
+    tails = np.cumsum((stats.norm.pdf(factors) @ masses)[::-1])[::-1] * 0.05
+    assert_agrees(names["chance"], tails[250])
+    assert_agrees(names["shortfall"], np.minimum(tails[1:] / 1e-4, 1).sum())
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -7,6 +7,9 @@ from scipy import stats
 from test_static_events import Counted, misleading, normals, plane, tail
 
 import adaptvr as av
+from adaptvr.estimators._quantiles import QuantileSource
+from adaptvr.estimators._replicates import Replicate, ReplicatedTally
+from adaptvr.problems._tail import Tail
 
 TOTAL = av.Expectation(lambda x: x.sum(axis=1), [stats.expon()] * 3)
 
@@ -126,3 +129,14 @@ def test_a_discrete_loss():
 def test_bad_arguments(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore::adaptvr.AccuracyWarning")
+def test_a_shortfall_is_doubted_when_one_weight_sets_its_quantile():
+    values = np.append(np.linspace(0, 1, 3999), 0.5)
+    # Beyond 0.5 the weights are even, and hold half of the tail. The last point holds the rest.
+    log_weights = np.log(np.append(np.ones(3999), 2500) * 0.01)
+    parts = zip(*(np.split(own, 8) for own in (values, log_weights, np.full(4000, -1))), strict=True)
+    tally = ReplicatedTally(tuple(Replicate(500, 0.0, 0.0, part) for part in parts), None, 4000, False, 0.0)
+    problem = Tail(av.Expectation(lambda x: x[:, 0], [stats.uniform()]), 0.01, is_shortfall=True)
+    assert "A few samples carry" in QuantileSource(problem, None, "").estimate(tally).warnings[0]

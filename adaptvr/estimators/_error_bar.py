@@ -10,6 +10,7 @@ from adaptvr.estimators._moments import Moments
 EXTRA_EXTREMES = 2
 MIN_EFFECTIVE_SIZE = 10
 MAX_SHARE = 0.15
+SETTLED_SIZE = 4000  # effective samples, from which a borderline tail no longer delays the end of a run
 ROUNDING = 1e-14  # of a mean, relatively
 UNSEEN = 1.53  # with 1.96 standard errors, this many typical points give the rule of three
 REMEDY = "Take more samples, or use importance sampling with a better approximator (train it for longer)."
@@ -44,17 +45,28 @@ def tail_warnings(moments: Moments, remedy: str = REMEDY) -> list[str]:
             f"A few samples carry the result: the largest is {share:.0%} of the total, and the effective "
             f"sample size is {effective_size:.1f} of {moments.n:,}. {remedy}"
         ]
-    count = moments.tail_count
-    if count < 20:
-        return []
-    shape = pareto_shape(moments, count)
-    # The second look, further out, tells a heavy tail from a bulk that has two levels.
-    if shape > 0.5 + 1 / math.sqrt(count) and pareto_shape(moments, count // 4) > 0.5:
+    if _heaviness(moments) > 1:
+        shape = pareto_shape(moments, moments.tail_count)
         return [
             f"The samples have a heavy tail (Pareto shape {shape:.2f}; above 0.5 the variance is infinite), "
             f"so the mean is probably too small in size and the interval too narrow. {remedy}"
         ]
     return []
+
+
+def is_tail_borderline(moments: Moments) -> bool:
+    """Whether a small sample may pass the check by luck. It then lacks large values, so its mean is too small too."""
+    return _heaviness(moments) > -1 and moments.effective_size < SETTLED_SIZE
+
+
+def _heaviness(moments: Moments) -> float:
+    """How far the Pareto shape is above 0.5, in units of two standard errors."""
+    count = moments.tail_count
+    if count < 20:
+        return -math.inf
+    near, far = ((pareto_shape(moments, own) - 0.5) * math.sqrt(own) for own in (count, count // 4))
+    # A bulk that has two levels only looks heavy: further out, it is clearly light.
+    return near if far > -1 else far
 
 
 def pareto_shape(moments: Moments, count: int) -> float:

@@ -29,6 +29,10 @@ from adaptvr.problems._long_run import LongRun, SteadyState
 from adaptvr.sampling._measures import Controlled, Measure, Plain
 
 PILOT_CYCLES, PILOT_STEPS = 4000, 2_000_000
+LONG_CYCLES = (
+    "The length of a cycle is in doubt. If the process seldom comes back to `initial_state`, start it at a state that "
+    "it visits often."
+)
 Part = Callable[[Chain, Request], Estimate]
 
 
@@ -47,7 +51,7 @@ def by_cycles_if_long_run(problem: Any, request: Request, guided: Part, duration
         value = guided(problem._guided(), part)
         figures = _quotient(time, value) if problem._is_inverted else _quotient(value, time)
         return replace(value, _figures=figures, method=f"regenerative cycles, {value.method}")._with_warnings(
-            *time.warnings
+            *_cycle_doubts(time)
         )
 
     goal = request.goal
@@ -58,6 +62,10 @@ def by_cycles_if_long_run(problem: Any, request: Request, guided: Part, duration
         pilot = both(replace(goal, n=PILOT_CYCLES, rtol=None, atol=None), 0.3)
         rtol = max(rtol, goal.atol / (abs(pilot.mean) + 2 * pilot.standard_error or 1.0)) or 0.01
     return both(replace(goal, rtol=rtol / math.sqrt(2), atol=None), 1)
+
+
+def _cycle_doubts(time: Estimate) -> tuple[str, ...]:
+    return () if time.reliable else (*time.warnings, LONG_CYCLES)
 
 
 def _quotient(above: Estimate, below: Estimate) -> _Figures:
@@ -86,12 +94,12 @@ def centred_estimate(problem: SteadyState, request: Request, approximator: Any, 
         measure, method
     )
     if time.mean == 0:  # the budget ended before any cycle did
-        return replace(reward, _figures=_Figures(centre, math.inf, math.inf))._with_warnings(*time.warnings)
+        return replace(reward, _figures=_Figures(centre, math.inf, math.inf))._with_warnings(*_cycle_doubts(time))
     excess = reward.mean - typical
     error = math.hypot(reward.standard_error, excess * time.relative_error) / time.mean
     figures = _Figures(centre + excess / time.mean, error, reward.variance / time.mean**2)
     # The length enters only to second order, so doubts about its tail do not matter unless it is far off.
-    doubts = time.warnings if time.relative_error > 0.25 else ()
+    doubts = _cycle_doubts(time) if time.relative_error > 0.25 else ()
     return replace(reward, _figures=figures, method=f"regenerative cycles, {method}")._with_warnings(*doubts)
 
 

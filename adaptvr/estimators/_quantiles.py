@@ -10,7 +10,8 @@ from scipy import special
 
 from adaptvr._estimate import Estimate, _Figures
 from adaptvr._typing import Array
-from adaptvr.estimators._error_bar import replicated_error
+from adaptvr.estimators._error_bar import replicated_error, tail_warnings
+from adaptvr.estimators._moments import Moments
 from adaptvr.estimators._replicates import ReplicatedSource, ReplicatedTally
 from adaptvr.estimators._static_checks import Seen, no_estimate
 from adaptvr.problems._tail import Tail, upper_quantiles
@@ -42,11 +43,15 @@ class QuantileSource(ReplicatedSource):
         factor = float(special.stdtrit(freedom, 0.975))
         ends = np.maximum(1 + factor * error * np.array([-1, 1]), 1e-300)
         error = float(np.abs(upper_quantiles(values, log_weights, np.log(tally.n * ends)) - mean).max()) / factor
+        doubts: list[str] = []
         if self.problem.is_shortfall and (values > mean).any():
+            # One huge weight can set the quantile, and leave no trace beyond it.
+            doubts = tail_warnings(Moments.of(weights * integrand))
             # To first order, the quantile's error has no effect on this sum.
             integrand = np.maximum(values - mean, 0)
             excess, error, _ = mean_of(weights * integrand)
             mean += excess
         seen = Seen.of_terms(integrand, log_weights, culprits, values.min())
         figures = _Figures(mean, error, tally.n * error**2, freedom=freedom)
-        return seen.judged(self.problem, figures, tally.n, self.method)
+        estimate = seen.judged(self.problem, figures, tally.n, self.method)
+        return estimate._with_warnings(*doubts) if estimate.reliable else estimate

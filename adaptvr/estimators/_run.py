@@ -18,6 +18,7 @@ from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate
 from adaptvr._threads import one_thread
 from adaptvr._workers import configured_workers, results_of
+from adaptvr.estimators._error_bar import is_tail_borderline
 from adaptvr.estimators._request import Goal
 
 LEAST_WORK = 5e7  # evaluations; fewer than a source's least samples do if they would cost more
@@ -108,7 +109,7 @@ class Run(Generic[T]):
             estimate = self._to_tolerance()
         except KeyboardInterrupt:
             return self.source.estimate(self.tally)._with_warnings(INTERRUPTED)
-        if self.goal.has_tolerance and (shortfall := self.goal.shortfall(estimate)) > 1:
+        if self.goal.has_tolerance and estimate.n and (shortfall := self.goal.shortfall(estimate)) > 1:
             return estimate._with_warnings(missed_tolerance(shortfall))
         return estimate
 
@@ -124,13 +125,13 @@ class Run(Generic[T]):
             if self.goal.shortfall(estimate) <= 1:
                 estimate = self._checked()
                 last_chance = min(last_chance, EXTRA_FOR_DOUBT * estimate.n)
-                if self.goal.shortfall(estimate) <= 1 and (estimate.reliable or estimate.n >= last_chance):
+                if self.goal.shortfall(estimate) <= 1 and (_is_clear(estimate) or estimate.n >= last_chance):
                     return estimate
             # Aiming past the tolerance makes it unlikely that a lucky dip in the variance decides.
             growth = 1.2 * min(self.goal.shortfall(estimate), 1e100) ** 2
             if is_hopeless(self.budget, self.started, growth):
                 break
-            self.draw_up_to(math.ceil(self.tally.n * min(max(growth, 1.25 if estimate.reliable else 2), GROWTH)))
+            self.draw_up_to(math.ceil(self.tally.n * min(max(growth, 1.25 if _is_clear(estimate) else 2), GROWTH)))
         return self._checked()
 
     def _checked(self) -> Estimate:
@@ -188,6 +189,10 @@ class Run(Generic[T]):
         if self.source.releases_gil and configured_workers() == 1:
             prefer, workers = "threads", workers or min(self.goal.default_threads, cpu_count())
         return results_of(jobs(), workers if pieces > 1 else 1, prefer=prefer)
+
+
+def _is_clear(estimate: Estimate) -> bool:
+    return estimate.reliable and not (estimate._moments and is_tail_borderline(estimate._moments))
 
 
 def _draw(source: Source[T], count: int, rng: np.random.Generator, deadline: float, limit: float) -> T:

@@ -14,6 +14,7 @@ from adaptvr._typing import Array, StateFunction
 from adaptvr.problems import _checks as checks
 from adaptvr.problems._branches import Branches
 from adaptvr.problems._chain import Chain, require_chain
+from adaptvr.problems._continuous_chain import Dynamics
 from adaptvr.problems._finite_chain import FiniteChain
 from adaptvr.problems._jump_process import JumpProcess
 
@@ -106,6 +107,11 @@ class SteadyState(LongRun):
     """
 
     def __init__(self, dynamics: Any, reward: Any, initial_state: int | None = None) -> None:
+        if isinstance(dynamics, Dynamics):
+            raise TypeError(
+                f"SteadyState needs a chain that revisits its initial state, but got {type(dynamics).__name__}. "
+                "For continuous states, pass av.models.steady_state_levels(...) to av.multilevel."
+            )
         if isinstance(dynamics, Chain):
             if initial_state is not None:
                 raise ValueError("`initial_state` is for a matrix. Set it on the chain that you pass as `dynamics`.")
