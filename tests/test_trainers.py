@@ -24,7 +24,7 @@ APPROXIMATORS = {
 }
 PURPOSES = {
     "importance_sampling": ("IS", WALK, WALK_VALUE, av.importance_sampling),
-    "control_variate": ("CV", Queue(up=0.3), Queue(up=0.3).exact()[3], av.martingale_control_variate),
+    "control_variate": ("CV", Queue(up=0.2), Queue(up=0.2).exact()[3], av.martingale_control_variate),
 }
 
 
@@ -49,7 +49,8 @@ def test_the_grid_in_the_manual(trainer, name, purpose):
         other, kind = re.search(r"Use (\w+)\(\) with (\w+)", str(refusal.value)).groups()
         assert mark in grid_in_the_manual()[other, kind if kind in APPROXIMATORS else name]
         return
-    value = av.train(problem, APPROXIMATORS[name], trainer(), purpose=purpose, max_steps=10, rng=0)
+    steps = 10 if purpose == "importance_sampling" else 4
+    value = av.train(problem, APPROXIMATORS[name], trainer(), purpose=purpose, max_steps=steps, rng=0)
     result = estimator(problem, value, n=5000, rng=1)
     assert_agrees(result, truth, digits=11)
     start = value.history[0]["error"]

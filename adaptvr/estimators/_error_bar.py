@@ -35,8 +35,8 @@ def replicated_error(sizes: Array, means: Array) -> tuple[float, float, float]:
     return mean, math.sqrt(squares.sum() + squares.max()), max(np.sum(shares**2) ** 2 / np.sum(shares**4) - 1, 1)
 
 
-def tail_warnings(moments: Moments, remedy: str = REMEDY) -> list[str]:
-    """Why the largest samples make the interval doubtful, if they do."""
+def tail_warnings(moments: Moments, remedy: str = REMEDY, *, is_strict: bool = False) -> list[str]:
+    """Why the largest samples make the interval doubtful, if they do. A run that looks many times must be strict."""
     if moments.absolute_sum == 0:
         return []
     effective_size, share = moments.effective_size, moments.tail[0] / moments.absolute_sum
@@ -45,7 +45,7 @@ def tail_warnings(moments: Moments, remedy: str = REMEDY) -> list[str]:
             f"A few samples carry the result: the largest is {share:.0%} of the total, and the effective "
             f"sample size is {effective_size:.1f} of {moments.n:,}. {remedy}"
         ]
-    if _heaviness(moments) > 1:
+    if _heaviness(moments, is_strict) > 1:
         shape = pareto_shape(moments, moments.tail_count)
         return [
             f"The samples have a heavy tail (Pareto shape {shape:.2f}; above 0.5 the variance is infinite), "
@@ -56,17 +56,17 @@ def tail_warnings(moments: Moments, remedy: str = REMEDY) -> list[str]:
 
 def is_tail_borderline(moments: Moments) -> bool:
     """Whether a small sample may pass the check by luck. It then lacks large values, so its mean is too small too."""
-    return _heaviness(moments) > -1 and moments.effective_size < SETTLED_SIZE
+    return moments.absolute_sum > 0 and _heaviness(moments, True) > (-1 if moments.effective_size < SETTLED_SIZE else 1)
 
 
-def _heaviness(moments: Moments) -> float:
+def _heaviness(moments: Moments, is_strict: bool) -> float:
     """How far the Pareto shape is above 0.5, in units of two standard errors."""
     count = moments.tail_count
     if count < 20:
         return -math.inf
     near, far = ((pareto_shape(moments, own) - 0.5) * math.sqrt(own) for own in (count, count // 4))
-    # A bulk that has two levels only looks heavy: further out, it is clearly light.
-    return near if far > -1 else far
+    # A bulk that has two levels only looks heavy: further out, it is light.
+    return near if far > (-1 if is_strict else 0) else -math.inf
 
 
 def pareto_shape(moments: Moments, count: int) -> float:

@@ -18,7 +18,7 @@ from adaptvr._budget import Budget
 from adaptvr._estimate import Estimate
 from adaptvr._threads import one_thread
 from adaptvr._workers import configured_workers, results_of
-from adaptvr.estimators._error_bar import is_tail_borderline
+from adaptvr.estimators._error_bar import is_tail_borderline, tail_warnings
 from adaptvr.estimators._request import Goal
 
 LEAST_WORK = 5e7  # evaluations; fewer than a source's least samples do if they would cost more
@@ -109,6 +109,8 @@ class Run(Generic[T]):
             estimate = self._to_tolerance()
         except KeyboardInterrupt:
             return self.source.estimate(self.tally)._with_warnings(INTERRUPTED)
+        if self.goal.has_tolerance and estimate.reliable and not _is_clear(estimate):
+            estimate = estimate._with_warnings(*tail_warnings(estimate._moments, is_strict=True))
         if self.goal.has_tolerance and estimate.n and (shortfall := self.goal.shortfall(estimate)) > 1:
             return estimate._with_warnings(missed_tolerance(shortfall))
         return estimate

@@ -181,3 +181,6 @@ class PolicySearch(Objective):
 
         method = policy_method(self.env, self.policy, self._options)
         return PolicyOracle(method, batch_size or EPISODES_PER_UPDATE, trained_mask(self.policy), rng)
+
+    def _attributes(self, parameters: Array) -> dict[str, Any]:
+        return {"_template": self.policy}

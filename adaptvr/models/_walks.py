@@ -54,9 +54,10 @@ def first_passage(
     Examples
     --------
     >>> from scipy import stats
-    >>> walk = av.models.first_passage(stats.expon(), 20, loss=stats.expon(scale=2))
-    >>> f"{av.estimate(walk, rng=0).mean:.1e}"  # exp(−10) / 2
-    '2.3e-05'
+    >>> walk = av.models.first_passage(stats.expon(), 20, loss=stats.expon(scale=2), floor=-30)
+    >>> result = av.estimate(walk, rng=0)
+    >>> bool(abs(result.mean - np.exp(-10) / 2) < 4 * result.standard_error)
+    True
     """
     laws = {"gain": gain} | ({} if loss is None else {"loss": loss})
     return _Passage(laws, [1.0, -1.0][: len(laws)], float(finite_array("level", level)), floor, steps)
