@@ -171,14 +171,15 @@ def _improved(task: Task, ways: Ways, lengths: Array, log_amounts: Array) -> Fou
     Ways that have settled are no longer simulated.
     """
     log_masses, settled, longest = np.full(ways.size, -np.inf), np.zeros(ways.size), int(lengths.max())
+    needed = longest
     for _ in range(ROUNDS):
         if len(moving := np.flatnonzero(settled < 2)) == 0:
             break
         work = min(STEPS_AT_ONCE, task.budget.evaluations_left / 10) / lengths[moving].sum()
         paths = int(np.clip(work, 48, max(PATHS, 8 * ways.drifts[0].size)))
-        limit = ways.steps or int(min(max(4 * longest, 100), LONGEST))
+        limit = ways.steps or int(min(max(4 * needed, 100), LONGEST))
         walked = _follow(task, ways, np.repeat(moving, paths), limit)
-        log_sizes, paid, longest = walked.log_sizes, walked.log_amounts, 0
+        log_sizes, paid, longest, needed = walked.log_sizes, walked.log_amounts, 0, 0
         for number, way in enumerate(moving.tolist()):
             rows = number * paths + np.flatnonzero(log_sizes[number * paths : (number + 1) * paths] > -np.inf)
             if len(rows) == 0:
@@ -191,6 +192,8 @@ def _improved(task: Task, ways: Ways, lengths: Array, log_amounts: Array) -> Fou
             log_amounts[way] = weights @ np.maximum(paid[rows], -745)
             log_masses[way] = special.logsumexp(log_sizes[rows]) - math.log(paths)
             lengths[way], longest = weights @ walked.lengths[rows], max(longest, walked.lengths[rows].max())
+            # Stragglers that pay by luck, and weigh nothing, would make each round longer than the last.
+            needed = max(needed, walked.lengths[rows[weights >= 0.01 * weights.max()]].max())
             moved = _refit(ways, way, weights, walked.memory[2:, rows], walked.lengths[rows])
             noise = (ways.drifts[0].size + ways.spreads.shape[1]) * (weights @ weights)
             settled[way] += len(rows) >= 10 and (power == 1 or moved < 0.5 * noise)
