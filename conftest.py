@@ -21,6 +21,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture
+def no_direct_solves(monkeypatch):
+    """Make `estimate` sample a chain whose exact answer is easy to find."""
+    monkeypatch.setattr("adaptvr._chains.direct.solver.Solver.attempt", lambda *_, **__: None)
+    monkeypatch.setattr("adaptvr._chains.direct.solver.Solver.is_small", lambda _: False)
+
+
 @pytest.fixture(autouse=True)
 def _scratch_folder_and_names(request, doctest_namespace, tmp_path, monkeypatch):
     doctest_namespace.update(av=av, np=np)

@@ -31,6 +31,7 @@ from ._chains.problems.chain import Chain
 from ._chains.problems.finite_chain import FiniteChain
 from ._chains.problems.jump_process import JumpProcess
 from ._chains.problems.long_run import MeanHittingTime, SteadyState
+from ._chains.problems.questions import AccumulatedReward, Reachability, RewardAtTime, Survival
 from ._chains.sampling.samplers import JumpMultipliers
 from ._chains.training.adaptive_monte_carlo import AdaptiveMonteCarlo
 from ._chains.training.asa import ASA
@@ -76,6 +77,7 @@ __all__ = [
     "SGD",
     "SVRG",
     "TD",
+    "AccumulatedReward",
     "AccuracyWarning",
     "AdaptiveMonteCarlo",
     "Bellman",
@@ -110,13 +112,16 @@ __all__ = [
     "Problem",
     "Quality",
     "RareEvent",
+    "Reachability",
     "Regressor",
     "Report",
+    "RewardAtTime",
     "Solution",
     "SteadyState",
     "SteinControl",
     "StoppingRule",
     "SurrogateLoss",
+    "Survival",
     "Table",
     "Task",
     "TrainedFamily",

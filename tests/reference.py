@@ -182,3 +182,14 @@ def random_process(seed, horizon=None):
         lambda x: x[:, 0] < 0,
         horizon,
     )
+
+
+def queues(*loads, target=None):
+    size = len(loads)
+    unit = np.eye(size + 1, size, dtype=int)
+    jumps = [unit[0], *(unit[i + 1] - unit[i] for i in range(size))]
+    return av.JumpProcess([0] * size, jumps, lambda x: np.column_stack([np.ones(len(x)), (x > 0) / loads]), target)
+
+
+def population(x):
+    return x.sum(axis=1)

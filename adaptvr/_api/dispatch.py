@@ -9,7 +9,8 @@ from adaptvr._api.family.problem import Family
 from adaptvr._base.problem import Problem
 from adaptvr._base.typing import StateFunction
 from adaptvr._chains.problems.chain import Chain
-from adaptvr._chains.problems.long_run import LongRun, SteadyState
+from adaptvr._chains.problems.long_run import LongRun
+from adaptvr._chains.problems.questions import Question, Timed
 from adaptvr._continuous.problems import ContinuousChain, OptimalStopping
 from adaptvr._optimise.objective import Objective
 from adaptvr._sampling.designed import Integrand
@@ -85,17 +86,17 @@ def _chain(_: Chain) -> Methods:
 
 
 @lookup.register
-def _long_run(_: LongRun) -> Methods:
-    from adaptvr._chains.methods import LongRunMethods
+def _question(_: Question | Timed) -> Methods:
+    from adaptvr._chains.question_methods import QuestionMethods
 
-    return LongRunMethods()
+    return QuestionMethods()
 
 
 @lookup.register
-def _steady_state(_: SteadyState) -> Methods:
-    from adaptvr._chains.methods import SteadyStateMethods
+def _long_run(_: LongRun) -> Methods:
+    from adaptvr._chains.long_run_methods import LongRunMethods
 
-    return SteadyStateMethods()
+    return LongRunMethods()
 
 
 @lookup.register

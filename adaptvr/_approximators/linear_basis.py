@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from sklearn.preprocessing import PolynomialFeatures
 
 from adaptvr._approximators.base import FIT_ITERATIONS
-from adaptvr._approximators.differentiable import Linear
+from adaptvr._approximators.differentiable import BLOCK, Linear
 from adaptvr._approximators.features import StateBox
 from adaptvr._approximators.kernels import bumps, spacing, spread_centres
 from adaptvr._base import checks
@@ -17,11 +17,12 @@ from adaptvr._base.arguments import numeric_array, one_of, whole_number
 from adaptvr._base.threads import in_turn
 from adaptvr._base.typing import Array, StateFunction
 
-FAMILIES = ("polynomial", "radial", "exponential")
+FAMILIES = ("polynomial", "radial", "exponential", "boundary_layer")
 # The default degree is the highest that keeps within this many terms, and within this degree.
 DEFAULT_TERMS, HIGHEST_DEFAULT_DEGREE = 250, 6
 DEFAULT_SIZE = 60  # This is the default number of bumps or exponentials.
 BUMPS_PER_STEP = 8  # With `grow`, a training step adds at most this many bumps.
+LAYER_TERMS, LAYER_SHARE = 400, 0.002  # Boundary layers have at most so many terms, at ends with this share of states.
 STEEPEST = 16.0  # The log of an exponential changes by at most this over half the range of the states.
 
 
@@ -30,9 +31,11 @@ class LinearBasis(Linear):
 
     Parameters
     ----------
-    basis : {"polynomial", "radial", "exponential"}, callable or sequence of callables
+    basis : {"polynomial", "radial", "exponential", "boundary_layer"}, callable or sequence of callables
         Legendre polynomials; Gaussian bumps spread over the states; or exponentials ``exp(a · state)``
-        at several rates, along each coordinate and along their sum. The last two come with a plane.
+        at several rates, along each coordinate and along their sum. Those two come with a plane.
+        "boundary_layer" has polynomials, and their products with ``exp(−distance / its mean)`` from each end of a
+        coordinate that states often touch, such as an empty queue. It suits the control of a `SteadyState`.
         Your own functions each map states ``(n, d)`` to ``(n,)`` or ``(n, m)``, and come with a constant.
     degree : int, optional
         Of the polynomials. By default the highest up to 6 that gives at most 250 terms.
@@ -44,7 +47,7 @@ class LinearBasis(Linear):
         Add up to this many further bumps, a few on each training step, where the residual is largest.
     boundaries : bool, optional
         Whether to add, for each coordinate, its logarithm and its nearness to either end. By default
-        they are added to the named families only.
+        they are added to the first three families only.
     penalty : {"ridge", "lasso"}, optional
         For a Stein control, at a cross-validated strength. By default both are tried; with a `degree`, ridge.
     log : bool, optional
@@ -81,6 +84,8 @@ class LinearBasis(Linear):
         self.interactions, self.boundaries, self.log, self.guess = interactions, boundaries, log, guess
         self.penalty = penalty
 
+    _layers = np.empty((0, 4))  # Each has its coordinate, its end, its signed width, and its number of terms.
+
     def _check_settings(self) -> None:
         one_of("penalty", self.penalty, (None, "ridge", "lasso"))
 
@@ -100,14 +105,19 @@ class LinearBasis(Linear):
         if self.penalty is not None:
             raise ValueError("`penalty` is for Stein controls. Leave it out, or use av.KernelRidge() for a ridge.")
         dimension, size = states.shape[1], whole_number("size", self.size)
-        degree = self._degree(dimension)
+        layers = _boundary_layers(extent) if self.basis == "boundary_layer" else np.empty((0, 3))
+        degree = self._degree(dimension, len(layers))
         most = self._terms(dimension, degree) + size + whole_number("grow", self.grow, minimum=0)
         self._require_few_parameters(most, "Lower `degree`, `size` or `grow`.")
         self._box = StateBox.around(extent)
-        if self.interactions:
+        if self._has_interactions(dimension):
             self._powers = in_turn(PolynomialFeatures(degree).fit, states[:1]).powers_
         else:
             self._powers = np.kron(np.arange(degree + 1)[:, None], np.eye(dimension, dtype=int))[dimension - 1 :]
+        if self.basis == "boundary_layer":
+            counts = [self._terms(dimension, own) for own in range(degree + 1)]
+            count = max(own for own in counts if own == 1 or own * len(layers) <= LAYER_TERMS)
+            self._layers = np.column_stack([layers, np.full(len(layers), count)])
         self._rates = _rates(dimension, size, rng) if self.basis == "exponential" else np.empty((0, dimension))
         self._bumps, self._grown = np.empty((0, dimension + 1)), 0
         if self.basis == "radial":
@@ -115,18 +125,40 @@ class LinearBasis(Linear):
             self._bumps = np.column_stack([centres, np.full(len(centres), 2 * spacing(centres))])
         self.parameters_ = np.zeros(self._inputs(states[:1]).shape[1])
 
-    def _degree(self, dimension: int) -> int:
+    def _degree(self, dimension: int, layers: int) -> int:
         if self.degree is not None:
             return whole_number("degree", self.degree, minimum=0)
-        if self.basis != "polynomial":
+        if self.basis not in ("polynomial", "boundary_layer"):
             return 0 if self._functions else 1
-        degrees = range(1, HIGHEST_DEFAULT_DEGREE + 1)
-        return max(k for k in degrees if k == 1 or self._terms(dimension, k) <= DEFAULT_TERMS)
+        degrees = range(1 + (self.basis == "boundary_layer"), HIGHEST_DEFAULT_DEGREE + 1)
+        return max(k for k in degrees if k == degrees[0] or self._terms(dimension, k) * (1 + layers) <= DEFAULT_TERMS)
+
+    def _has_interactions(self, dimension: int) -> bool:
+        is_too_wide = (
+            self.basis == "boundary_layer" and self.degree is None and math.comb(dimension + 2, 2) > LAYER_TERMS
+        )
+        return self.interactions and not is_too_wide
 
     def _terms(self, dimension: int, degree: int) -> int:
-        return math.comb(dimension + degree, degree) if self.interactions else 1 + dimension * degree
+        return math.comb(dimension + degree, degree) if self._has_interactions(dimension) else 1 + dimension * degree
 
-    def _inputs(self, states: Array) -> Array:
+    def _corrections(self, states: Array) -> Array:
+        """With layers, the coefficients are summed first, so that the products are never formed."""
+        if len(self._layers) == 0:
+            return super()._corrections(states)
+        count, outputs = int(self._layers[0, 3]), np.empty(len(states))
+        own = np.s_[len(self._powers) : len(self._powers) + count * len(self._layers)]
+        for first in range(0, len(states), BLOCK):
+            inputs = self._inputs(block := states[first : first + BLOCK], with_layers=False)
+            layered = (inputs[:, :count] @ self.parameters_[own].reshape(-1, count).T * self._decays(block)).sum(axis=1)
+            outputs[first : first + BLOCK] = inputs @ np.delete(self.parameters_, own) + layered
+        return outputs
+
+    def _decays(self, states: Array) -> Array:
+        coordinates, ends, widths, _ = self._layers.T
+        return np.exp(np.clip((ends - states[:, coordinates.astype(int)]) / widths, -100, 1))
+
+    def _inputs(self, states: Array, with_layers: bool = True) -> Array:
         scaled = self._box.scaled(states)
         inside = np.clip(scaled, -1, 1)
         # The exponential of a polynomial would explode outside the box.
@@ -135,7 +167,10 @@ class LinearBasis(Linear):
         if self.degree is None:  # The user chose no high degree, so outside the box v grows at most as a square.
             legendre[..., 3:] = np.polynomial.legendre.legvander(inside, self._powers.max())[..., 3:]
         columns = [_products(legendre, self._powers)]
-        if isinstance(self.basis, str) if self.boundaries is None else self.boundaries:
+        if with_layers and len(self._layers):
+            first = columns[0][:, : int(self._layers[0, 3])]
+            columns += [first * decays[:, None] for decays in self._decays(states).T]
+        if self.basis in FAMILIES[:3] if self.boundaries is None else self.boundaries:
             columns.append(self._box.features(states)[:, states.shape[1] :])
         columns.append(np.exp(inside @ self._rates.T - np.abs(self._rates).sum(axis=1)))
         columns += [_own_columns(function, states) for function in self._functions]
@@ -172,6 +207,7 @@ class LinearBasis(Linear):
 
     def _arrays(self) -> dict[str, Array]:
         terms = {"powers": self._powers, "rates": self._rates, "bumps": self._bumps, "grown": np.array([self._grown])}
+        terms |= {"layers": self._layers} if len(self._layers) else {}
         return super()._arrays() | terms | {"box": self._box.to_array(), "parameters": self.parameters_}
 
     def _restore(self, arrays: dict[str, Array]) -> None:
@@ -181,6 +217,8 @@ class LinearBasis(Linear):
         self._require_few_parameters(int(self._powers.max()), "Lower `degree`.")
         self._rates = arrays.get("rates", none).reshape(-1, size)
         self._bumps = arrays.get("bumps", none).reshape(-1, size + 1)
+        self._layers = arrays.get("layers", none).reshape(-1, 4)
+        self._require_few_parameters(len(self._layers) * int(self._layers[:, 3].max(initial=0)), "Lower `degree`.")
         self._grown = int(arrays.get("grown", none).sum())
         self.parameters_ = arrays["parameters"].reshape(self._inputs(self._box.lows[None]).shape[1])
 
@@ -192,6 +230,18 @@ def _products(legendre: Array, powers: Array) -> Array:
     for coordinates in np.argsort(powers == 0, axis=1, kind="stable")[:, :factors].T:
         terms *= by_term[powers[np.arange(len(powers)), coordinates], coordinates]
     return terms.T
+
+
+def _boundary_layers(states: Array) -> Array:
+    """The coordinate, the end and the signed mean distance from it, for each end that states often touch."""
+    layers = []
+    for coordinate, column in enumerate(states.T):
+        ends = column.min(), column.max()
+        # Polynomials already span all functions of a coordinate with two values.
+        if ((column > ends[0]) & (column < ends[1])).any():
+            touched = [end for end in ends if np.count_nonzero(column == end) > max(LAYER_SHARE * len(column), 1)]
+            layers += [(coordinate, end, column.mean() - end) for end in touched]
+    return np.array(layers, dtype=float).reshape(-1, 3)
 
 
 def _rates(dimension: int, size: int, rng: np.random.Generator) -> Array:

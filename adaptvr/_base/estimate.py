@@ -181,6 +181,10 @@ class Estimate:
         distinct = dict.fromkeys(self.warnings + messages)
         return replace(self, warnings=tuple(sorted(distinct, key=lambda own: isinstance(own, Shortfall))))
 
+    def _caused_by(self, cause: str) -> Estimate:
+        """With this warning first, as the others follow from it."""
+        return replace(self, warnings=())._with_warnings(cause, *self.warnings)
+
     def _announced(self) -> Estimate:
         if self.warnings:
             verdict = "imprecise" if self.status == "imprecise" else "unreliable"

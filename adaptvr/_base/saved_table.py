@@ -20,6 +20,7 @@ CHECKPOINT_KINDS = (
     "NoiseSampler",
     "TrainedFamily",
     "Blend",
+    "TimedTable",
 )
 
 CLASSES: dict[str, tuple[str, ...]] = {
@@ -46,6 +47,7 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "Table": ("_approximators.table:Table", "approximators._table:Table"),
     "TanhModule": ("_approximators.tanh_module:TanhModule", "approximators._tanh_module:TanhModule"),
     "TanhNetwork": ("_approximators.tanh_network:TanhNetwork", "approximators._tanh_network:TanhNetwork"),
+    "TimedTable": ("_approximators.timed_table:TimedTable",),
     # _base
     "AccuracyWarning": ("_base.estimate:AccuracyWarning", "_estimate:AccuracyWarning"),
     "ConfidenceInterval": ("_base.estimate:ConfidenceInterval", "_estimate:ConfidenceInterval"),
@@ -56,6 +58,10 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "Ranges": ("_base.ranges:Ranges", "_ranges:Ranges"),
     "StateIndex": ("_base.state_index:StateIndex", "_state_index:StateIndex"),
     # _chains
+    "AccumulatedReward": ("_chains.problems.questions:AccumulatedReward",),
+    "Reachability": ("_chains.problems.questions:Reachability",),
+    "RewardAtTime": ("_chains.problems.questions:RewardAtTime",),
+    "Survival": ("_chains.problems.questions:Survival",),
     "LikelyPath": ("_chains.most_likely_path:LikelyPath", "_most_likely_path:LikelyPath"),
     "Branches": ("_chains.problems.branches:Branches", "problems._branches:Branches"),
     "Chain": ("_chains.problems.chain:Chain", "problems._chain:Chain"),
@@ -82,6 +88,7 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "PathBatch": ("_chains.training.simulator:PathBatch", "training._simulator:Batch"),
     "PathLengths": ("_chains.training.simulator:PathLengths", "training._simulator:Pace"),
     "Simulator": ("_chains.training.simulator:Simulator", "training._simulator:Simulator"),
+    "TimedState": ("_chains.training.timed_returns:TimedState",),
     "ValueState": ("_chains.training.value_trainer:ValueState", "training._value_trainer:ValueState"),
     # _continuous
     "ControlState": ("_continuous.control_training:ControlState", "training._noise_control:ControlState"),
@@ -125,6 +132,9 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "PolicyMethod": ("_gradients.policy_methods:PolicyMethod", "gradients._policy_methods:PolicyMethod"),
     "PolicyOptions": ("_gradients.policy_options:PolicyOptions", "gradients._policy_options:PolicyOptions"),
     "Repeated": ("_gradients.repeated:Repeated", "gradients._estimator:Repeated"),
+    # _long_paths
+    "Galerkin": ("_long_paths.poisson:Galerkin",),
+    "PoissonState": ("_long_paths.training:PoissonState",),
     # _multilevel
     "Rates": ("_multilevel.levels:Rates", "estimators._levels:Rates"),
     "Level": ("_multilevel.multilevel:Level", "estimators._multilevel:Level"),

@@ -7,23 +7,22 @@ estimate over the mean. A nat is a difference of 1 in a natural logarithm, such 
 least-squares fit. Compiled loops must take these as arguments, as numba's cache does not notice a change to this file.
 """
 
-# --- Choosing between a table and a net, and when to stop training (automatic.py, problems/graph.py) ---
-# Checked by large_chains.py, also with `budgets`, and by against_storm.py.
+# --- Choosing a method (plan.py, strategies.py) ---
+# Checked by the scoreboard, also with `--by-hand`, and by large_chains.py, also with `budgets`.
+# Work is counted in plain steps of a small jump process, of which a second holds about 1e7.
 
-# `estimate` solves chains of up to this many states. Raising it makes more answers exact, but a net is then quicker.
-SOLVED_AT_ONCE = 150_000
-# Below this `rtol`, chains of up to `SOLVED_DIRECTLY` states are solved too. Raising it favours tables.
-TIGHT_RTOL = 1e-3
-# Enumeration gives up beyond this many branches, or coordinates, for each state allowed. Raising it takes more memory.
-ENTRIES_PER_STATE = 8
-# It also gives up after so many calls of the model. Raising either solves more long, thin chains, but fails later.
-ENUMERATION_ROUNDS_PER_STATE = 0.02
-ESTIMATE_ENUMERATION_ROUNDS = 30_000  # `estimate` allows at least this many.
-# Enumeration and training may each take this share of the budget that is left. Raising one leaves less for sampling.
-ENUMERATION_SHARE = 0.2
+# The pilot has a few paths and then up to many, of at most so many steps each and in all. More see rarer costs, slowly.
+PILOT_PATHS, PILOT_LENGTH, PILOT_STEPS = (64, 8192), 2000, 1_000_000
+# A plain step that makes every successor, and a step with a net, cost this much work. Raising one favours the others.
+GENERAL_STEP_WORK, NET_STEP_WORK = 4, 8
+# Plain sampling is used if it takes less work than this. Raising it trains less often.
+TRAINING_WORK = 4e7
+# It is also used with fewer evaluations or seconds than these, or with more coordinates than a net can take.
+LEAST_TRAINING, MOST_NET_COORDINATES = (1e6, 2.0), 60
+# A reward over time gets a control if this share of plain paths pays, and otherwise a sampler.
+COMMON_SHARE = 0.2
+# Training may take this share of the budget that is left. Raising it leaves less for sampling.
 TRAINING_SHARE = 0.7
-# A path that only checks a solved table is cut off after this many steps. Raising it slows chains with long paths.
-TABLE_CHECK_LENGTH = 100_000
 # A sampler with a larger error may still be finding routes. Raising it ends training sooner, and warns less often.
 SETTLED_ERROR = 0.6
 # One training step is taken to cost this many sampled steps. Raising it ends training sooner.
@@ -39,6 +38,47 @@ NET_AGEING = 1.1
 STEPS_BEFORE_TABLE_RETRY = 12
 # From this training step on, a sampler that has not settled may be tried. Raising it trains hard problems longer.
 OVERDUE_TRAINING_STEPS = 20
+
+# --- Direct solves (direct/, problems/listing.py) ---
+# Checked by the same, and by against_storm.py.
+
+# A solve may always take the first work, at first no more than the second, and as a last resort the third. Raising
+# them makes more answers exact, but sampling may then be quicker.
+DIRECT_WORK = (6e6, 6e7, 4e8)
+DIRECT_SHARE_OF_BUDGET = 0.5
+# Listing and solving for one state costs this much work, and one plain step as much as so many multiplications.
+WORK_PER_SOLVED_STATE, MULTIPLICATIONS_PER_STEP = 60, 60
+# States are listed up to the first number, and to the second if their end is in sight. No `Table` is solved on more.
+SOLVED_AT_ONCE, SOLVED_DIRECTLY = 150_000, 1_500_000
+# So few states are listed and solved in a moment. A truncation with no bound may end early at the second number.
+SMALL_STAGE, LARGE_STAGE = 3000, 20_000
+# A branch costs a listing its coordinates plus the first number, and each state allowed brings an allowance of the
+# second. Raising that lists wider chains, and wastes more time on those that are too large.
+BRANCH_COST, LISTING_COST_PER_STATE = 20, 1500
+MOST_LISTED_BYTES = 4e8  # A solve takes about four times this.
+# Outside `estimate`, a listing may go so many steps from the start for each state allowed. More lists thinner chains.
+ENUMERATION_ROUNDS_PER_STATE = 0.02
+# In `estimate`, a truncation is first tried so many steps from the start, and last so many. Raising the first finds a
+# heavy region behind a wider barrier.
+LISTING_DEPTHS = (1024, 32_768)
+# What a truncation leaves out may be this share of the tolerance. Raising it accepts less settled ones.
+TRUNCATION_SHARE = 0.1
+# A long run's truncation has at most so many states at one distance. Raising it solves wider ones, slower than paths.
+WIDEST_TRUNCATION = 1200
+# A path of so many steps finds a state that a listed long run often visits.
+ROOT_SEARCH_STEPS = 200_000
+# So many paths check a solved table, and are cut off after so many steps. Raising either slows easy problems.
+CHECKING_PATHS, TABLE_CHECK_LENGTH = 64, 20_000
+# Beyond this mean number of steps in a path, elimination replaces Newton's method. Lowering it keeps more digits.
+STIFF_PATH_LENGTH = 1e7
+# Elimination comes first up to this many states × bandwidth², and gives up after this many operations.
+QUICK_ELIMINATION_WORK, MOST_ELIMINATION_WORK = 3e9, 1.5e9
+# Up to this many multiplications, implicit steps are not tried. Dense matrices have at most this many states.
+QUICK_TRANSIENT_WORK, MOST_SQUARED_STATES = 5e8, 2000
+# The numbers of implicit steps that are tried first, at least, and at most. Raising the second sees faster oscillation.
+EULER_STEPS = (32, 1024, 32_768)
+# The table of a solve with a horizon keeps fewer times beyond this many entries.
+MOST_TIMED_ENTRIES = 4_000_000
 
 # --- Solving an enumerated chain (sampling/solve.py) ---
 # Timed by against_storm.py, on its two small chains.
@@ -288,47 +328,31 @@ ASA_LARGEST_SURPRISE = 0.1
 # The beam keeps paths that v rates up to this many nats below the best. Raising it forgives a lower v, but is slower.
 BEAM_MARGIN = 3.0
 
+# --- Rewards over time, and rare rewards (training/timed_returns.py, estimators/continued.py, excursions.py) ---
+# Checked by long_runs.py and the scoreboard.
 
-# --- Direct solves of stiff, unbounded and long-run chains ---
-# Checked by the scoreboard's kinds "open_network" and "stiff_deadline".
-
-# Mean steps of a path beyond which Newton's method is not trusted, and elimination is used. Lowering it keeps more
-# digits, more slowly.
-STIFF_PATH_LENGTH = 1e7
-# Operations after which elimination gives up. Raising it solves wider chains, in more time and memory.
-MOST_ELIMINATION_WORK = 1.5e9
-# Steps from the start at which a truncation is first solved, at which it may end, and at which it must. Raising the
-# second finds a heavy region behind a wider barrier.
-TRUNCATION_DEPTHS = (8, 1024, 16_384)
-# States in all, and at one depth, beyond which a truncation stops growing. Raising them solves wider chains, and wastes
-# more time on those that are too wide.
-MOST_TRUNCATED_STATES, WIDEST_TRUNCATION = 80_000, 1200
-# Largest rate times horizon from which a deadline is solved, and the states up to which it can be. The work grows as
-# the cube of the second.
-STIFF_JUMPS, MOST_SQUARED_STATES = 2000, 1000
-# Share of the tolerance that a truncation's last change may be. Raising it accepts less settled ones.
-TRUNCATION_SHARE = 0.1
-
-# --- Long paths ---
-# Checked by the same.
-
-# Paths. Raising it fits the controls better, and pays for more warm-ups.
-LONG_PATHS = 256
-# Steps of each before the first look, and at most if there is no budget.
-FIRST_LONG_STEPS, MOST_LONG_STEPS = 1024, 2**19
-# Steps in which half of the paths take all moves alike, so as to start far apart. Raising it finds more slow modes.
-SCATTERING_STEPS = 32
-# Mean steps of a cycle below which cycles are always used, and above which long paths are. Lowering them leaves fewer
-# rewards to a sampler, which alone sees their rare parts.
-SHORT_CYCLE_STEPS, LONG_CYCLE_STEPS = 20, 200
-# Between those, long paths are used if the spread of the pilot's averages is below this share of their mean.
-COMMON_SPREAD = 2.0
-# Correlation between a path's averages over its last half and the quarter before, up to which the paths have mixed.
-# Lowering it runs for longer.
-MIXED_CORRELATION = 0.25
-# Standard errors by which the mean of a drift may differ from 0 in paths that have mixed.
-MIXED_ERRORS = 4.0
-# Coordinates up to which the controls have cross terms, and up to which there are any.
-MOST_PAIRED_COORDINATES, MOST_CONTROLLED_COORDINATES = 8, 32
-# Share of the plain standard error that is always kept, for what the controls have not met.
-LEAST_CONTROLLED_ERROR = 0.02
+# A twisted rate differs from the model's by at most this many nats. Raising it trusts v more.
+LARGEST_TWIST = 8.0
+# A batch has at least so many paths, and training ends after so many steps without progress.
+FEWEST_TIMED_PATHS, TIMED_PATIENCE = 256, 6
+# A return looks about so many steps ahead, and the anchor weight is the second number over the length of a path.
+# Raising either mends slow errors sooner, but lets in more noise.
+RETURN_STEPS, RETURN_ANCHOR = 100, 1.0
+# So many paths measure what is earned after the first payment.
+CONTINUED_PILOT_PATHS = 128
+# With cycles of at most so many steps, a long run is estimated by cycles, and up to the second number a control is
+# learned on them. Beyond the third, a given `n` cannot count cycles. Lowering them favours long paths.
+SHORT_CYCLE_STEPS, LONG_CYCLE_STEPS, ENDLESS_CYCLE_STEPS = 20, 200, 10_000
+# The usual states hold this share of all visits. Raising it starts excursions further out, and less evenly.
+USUAL_SHARE = 0.95
+# A path in them is killed about so often in the time that it takes to forget its state. Raising it shortens excursions,
+# but makes their value harder to learn.
+KILLING_RATE = 0.5
+# A reward is rare if it has its usual value on this share of the visits.
+RARE_REWARD_SHARE = 0.97
+# The long paths go on until their part of the error is this share of the tolerance.
+STARTS_SHARE = 0.4
+# They give at least so many starts, with at most so many coordinates in all.
+FEWEST_STARTS, MOST_START_ENTRIES = 200_000, 3e7
+# Plain long paths are kept for a rare reward if they need less work than this.
+EXCURSION_WORK = 1e8

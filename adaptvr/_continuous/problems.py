@@ -29,6 +29,7 @@ from adaptvr._base.fingerprint import (
 )
 from adaptvr._base.problem import Problem
 from adaptvr._base.typing import Array, StateFunction
+from adaptvr._continuous.motion import ContinuousMotion
 from adaptvr._sampling.inputs import as_inputs
 from adaptvr._sampling.marginal import is_univariate
 
@@ -172,7 +173,8 @@ class ContinuousChain(Dynamics):
     step : callable
         From the step's number t = 0, 1, …, states ``(n, d)`` and noise ``(n, noise_dim)`` to the next states.
     payoff : callable or None
-        From final states ``(n, d)`` to numbers ``(n,)`` of either sign.
+        From final states ``(n, d)`` to numbers ``(n,)`` of either sign. A chain that is only for a `SteadyState` needs
+        no `payoff` and no `steps`.
     steps : int or None
         At most 100,000. With None there is no last step, and the functions must not depend on t.
     noise_dim : int, optional
@@ -212,13 +214,14 @@ class ContinuousChain(Dynamics):
         noise: Any = None,
     ) -> None:
         super().__init__(initial_state, step, steps, noise_dim, noise, discount)
-        if payoff is not None or cost is None:
+        is_only_moves = all(own is None for own in (payoff, steps, stop, cost))
+        if payoff is not None or (cost is None and not is_only_moves):
             function_argument("payoff", payoff, "final states (n, d) to numbers (n,)")
         if cost is not None:
             function_argument("cost", cost, "(t, states) to numbers (n,)")
         if stop is not None:
             function_argument("stop", stop, "states (n, d) to booleans (n,)")
-        elif steps is None and (cost is None or payoff is not None or self.discount == 1):
+        elif steps is None and not is_only_moves and (cost is None or payoff is not None or self.discount == 1):
             raise ValueError(
                 "This chain never ends. Give `steps` or `stop`; or a `cost`, a `discount` below 1 and no `payoff`."
             )
@@ -232,7 +235,10 @@ class ContinuousChain(Dynamics):
         }
 
     def _stops(self, states: Array) -> Array:
-        return self._ends(0, states)
+        return super()._stops(states) if self.stop is None else self._ends(0, states)
+
+    def _motion_with(self, rewards: Any) -> ContinuousMotion:
+        return ContinuousMotion(self, rewards)
 
     def _payoffs(self, t: int, states: Array, is_lenient: bool = False) -> Array:
         if self.payoff is None:
@@ -246,6 +252,10 @@ class ContinuousChain(Dynamics):
 
     def _ends(self, t: int, states: Array) -> Array:
         """Whether the chain ends on entering these states at time t."""
+        if self.payoff is None and self.cost is None:
+            raise TypeError(
+                "This ContinuousChain has no `payoff` and no `cost`. Give it one, or pass it to av.SteadyState."
+            )
         if self.stop is None or t == self.steps:
             return np.full(len(states), t == self.steps)
         return checks.membership("stop", self.stop(checks.read_only(states)), states)

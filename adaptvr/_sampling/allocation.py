@@ -17,7 +17,7 @@ from adaptvr._base.calls import until_interrupt
 from adaptvr._base.estimate import Estimate, Shortfall
 from adaptvr._base.typing import Array
 from adaptvr._sampling.request import Request
-from adaptvr._sampling.run import Run, is_hopeless, missed_tolerance
+from adaptvr._sampling.run import Run, is_hopeless
 
 FEWEST_SAMPLES = 2000  # A tolerance cannot count as met with fewer samples than this.
 BIAS_SHARE = 0.3  # A part is added when the bias exceeds this share of the half-width that is aimed at.
@@ -83,8 +83,8 @@ def run_parts(parts: Parts, request: Request) -> Estimate:
             if is_constant and not _topped_up(parts, 4.0 * parts.counts, goal.n or FEWEST_SAMPLES):
                 break
     estimate = parts.estimate()
-    if goal.has_tolerance and estimate.reliable and (shortfall := goal.shortfall(estimate)) > 1:
-        return estimate._with_warnings(missed_tolerance(shortfall))
+    if goal.has_tolerance and estimate.reliable:
+        return goal.judged(estimate)
     if goal.n is not None and estimate.reliable and estimate.n < goal.n:
         return estimate._with_warnings(
             Shortfall(f"`max_seconds` ended after {estimate.n:,} of the {goal.n:,} samples.")

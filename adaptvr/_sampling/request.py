@@ -42,6 +42,9 @@ class Goal:
     watch: Callable[[Estimate], object] | None = None  # It is shown the estimate at many stages before `n`.
     # It holds the estimate to evidence that the sampler did not draw. Sampling ends if it adds a warning.
     check: Callable[[Estimate], Estimate] | None = None
+    view: Callable[[Estimate], Estimate] | None = (
+        None  # If the answer is a function of the mean, the tolerance is on it.
+    )
 
     @classmethod
     def of(
@@ -72,6 +75,7 @@ class Goal:
 
     def shortfall(self, estimate: Estimate) -> float:
         """The half-width over the tolerance; inf if there is no tolerance."""
+        estimate = estimate if self.view is None else self.view(estimate)
         half_width, ratios = estimate._half_width(), [math.inf]
         if self.rtol is not None and np.ndim(half_width):  # A vector's entries may be 0, so its norm is used.
             size = np.linalg.norm(estimate._figures.mean)
@@ -81,6 +85,12 @@ class Goal:
         if self.atol is not None:
             ratios.append(estimate._in_ordinary_units(np.max(half_width)) / self.atol)
         return min(*ratios, math.inf)
+
+    def judged(self, estimate: Estimate) -> Estimate:
+        """With a warning if it misses the tolerance."""
+        if not self.has_tolerance or (shortfall := self.shortfall(estimate)) <= 1:
+            return estimate
+        return estimate._with_warnings(missed_tolerance(shortfall))
 
 
 @dataclass(frozen=True)
@@ -148,3 +158,12 @@ class Request:
         return replace(
             with_any_interrupt(estimate), seconds=seconds, evaluations=self.budget.spent, _streams=self.streams
         )._announced()
+
+
+def missed_tolerance(shortfall: float) -> Shortfall:
+    if shortfall > 1e6:
+        return Shortfall("The tolerance was not met. If the mean may be 0, give `atol` in place of `rtol`.")
+    return Shortfall(
+        f"The tolerance was not met: that needs about {shortfall**2:.2g} times as many samples. Loosen it, "
+        "allow more with `max_seconds` or `max_evaluations`, or, if the mean may be 0, give `atol`."
+    )

@@ -132,9 +132,7 @@ class Run(Generic[T]):
         estimate = self._to_tolerance()
         if self.goal.has_tolerance and estimate.reliable and not _is_clear(estimate):
             estimate = estimate._with_warnings(*tail_warnings(estimate._moments, is_strict=True))
-        if self.goal.has_tolerance and estimate.n and (shortfall := self.goal.shortfall(estimate)) > 1:
-            return estimate._with_warnings(missed_tolerance(shortfall))
-        return estimate
+        return self.goal.judged(estimate) if estimate.n else estimate
 
     def _to_tolerance(self) -> Estimate:
         least = min(self.source.least_samples, LEAST_WORK * self.tally.n / max(self.tally.evaluations, 1))
@@ -250,15 +248,9 @@ def is_hopeless(budget: Budget, started: float, growth: float) -> bool:
     return not budget.is_limited and elapsed > PATIENCE_SECONDS and elapsed * growth > HOPELESS_SECONDS
 
 
-def missed_tolerance(shortfall: float) -> Shortfall:
-    if shortfall > 1e6:
-        return Shortfall("The tolerance was not met. If the mean may be 0, give `atol` in place of `rtol`.")
-    return Shortfall(
-        f"The tolerance was not met: that needs about {shortfall**2:.2g} times as many samples. Loosen it, "
-        "allow more with `max_seconds` or `max_evaluations`, or, if the mean may be 0, give `atol`."
-    )
-
-
-def no_estimate(shape: tuple[int, ...] = ()) -> Estimate:
-    mean, unknown = (np.full(shape, own) if shape else own for own in (0.0, math.inf))
-    return Estimate(_Figures(mean, unknown, unknown), n=0, method="no estimate", warnings=(BUDGET_ENDED,))
+def no_estimate(
+    shape: tuple[int, ...] = (), bounds: tuple[float, float] = (-math.inf, math.inf), reason: str = BUDGET_ENDED
+) -> Estimate:
+    """Its interval is all that the quantity can be."""
+    mean, error, variance = (np.full(shape, own) if shape else own for own in (0.0, bounds[1], math.inf))
+    return Estimate(_Figures(mean, error, variance, bounds=bounds), n=0, method="no estimate", warnings=(reason,))

@@ -15,9 +15,9 @@ from adaptvr._base.budget import Budget, BudgetExhausted, clock
 from adaptvr._base.estimate import Estimate
 from adaptvr._sampling.designs import Sobol
 from adaptvr._sampling.request import Request
+from adaptvr._sampling.run import no_estimate
 from adaptvr._static.automatic_control import better_control
 from adaptvr._static.controlled_replicates import sample_with_control
-from adaptvr._static.evidence import no_estimate
 from adaptvr._static.gaussian_mixture import GaussianMixture
 from adaptvr._static.lost_modes import GAVE_UP, STILL_FINDING, accounted_for
 from adaptvr._static.problems import Static
@@ -49,7 +49,7 @@ def estimate_static(problem: Static, request: Request, source: type[ReplicatedSo
     try:
         size = batch_size(problem, request.budget, PLANNED_TRAINING_SHARE, is_thrifty=request.goal.has_tolerance)
     except BudgetExhausted:
-        return no_estimate(problem)
+        return no_estimate(bounds=problem._bounds)
     return train_and_sample(_LearnedProposal(problem, size, source, request, started), request)
 
 

@@ -11,7 +11,6 @@ from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.typing import Array
 from adaptvr._sampling.error_bar import FEWEST_SAMPLES, UNSEEN, tail_warnings
 from adaptvr._sampling.moments import Moments
-from adaptvr._sampling.run import BUDGET_ENDED
 from adaptvr._static.problems import Static
 from adaptvr._static.tuning import FEWEST_NONZERO_SAMPLES, LOG_OUT_OF_REACH_SHARE
 
@@ -97,8 +96,3 @@ class Seen:
             "lies where the samples did not reach. Check the sign of `limit_state`; use av.estimate with more "
             "evaluations; or return a margin that falls towards failure."
         )
-
-
-def no_estimate(problem: Static, reason: str = BUDGET_ENDED) -> Estimate:
-    unknown = _Figures(0.0, problem._bounds[1], math.inf, bounds=problem._bounds)
-    return Estimate(unknown, n=0, method="no estimate", warnings=(reason,))

@@ -16,7 +16,8 @@ from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.typing import Array
 from adaptvr._sampling.error_bar import replicated_error, tail_warnings
 from adaptvr._sampling.moments import Moments
-from adaptvr._static.evidence import Seen, no_estimate
+from adaptvr._sampling.run import no_estimate
+from adaptvr._static.evidence import Seen
 from adaptvr._static.replicates import ReplicatedSource, ReplicatedTally
 from adaptvr._static.tail import Tail, upper_quantiles
 
@@ -30,7 +31,7 @@ class QuantileSource(ReplicatedSource):
 
     def estimate(self, tally: ReplicatedTally) -> Estimate:
         if len(tally.replicates) < 2:
-            return no_estimate(self.problem)
+            return no_estimate(bounds=self.problem._bounds)
         sizes = np.array([replicate.size for replicate in tally.replicates])
         values, log_weights, culprits = map(np.concatenate, zip(*(part.kept for part in tally.replicates), strict=True))
         # In these units the weights beyond the quantile have mean 1.

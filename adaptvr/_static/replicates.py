@@ -25,9 +25,9 @@ from adaptvr._base.typing import Array
 from adaptvr._sampling.error_bar import ROUNDING, UNSEEN, replicated_error
 from adaptvr._sampling.moments import Moments
 from adaptvr._sampling.request import Request
-from adaptvr._sampling.run import run, salvaged
+from adaptvr._sampling.run import no_estimate, run, salvaged
 from adaptvr._sampling.sobol import along_a_curve
-from adaptvr._static.evidence import Seen, no_estimate
+from adaptvr._static.evidence import Seen
 from adaptvr._static.problems import Static
 from adaptvr._static.proposals import MixtureProposal, Proposal, draw_by_rqmc
 from adaptvr._static.sampled_modes import sampled_modes
@@ -142,7 +142,7 @@ class ReplicatedSource:
 
     def estimate(self, tally: ReplicatedTally) -> Estimate:
         if tally.seen is None or len(tally.replicates) < 2:
-            return no_estimate(self.problem)
+            return no_estimate(bounds=self.problem._bounds)
         sizes, means, log_units = map(np.array, list(zip(*tally.replicates, strict=True))[:3])
         moments = tally.seen.moments
         log_unit = moments.log_unit
@@ -233,7 +233,7 @@ def _sample(
 ) -> Estimate:
     goal, budget = request.goal, request.budget
     if budget.evaluations_left < 2:
-        return no_estimate(problem)
+        return no_estimate(bounds=problem._bounds)
     planned = min(goal.n or math.inf, math.inf if goal.has_tolerance else budget.evaluations_left)
     if budget.deadline < math.inf:
         planned = min(planned, 4 * ReplicatedSource.least_samples, problem._affordable(budget) / 2)

@@ -21,7 +21,8 @@ from adaptvr._sampling.designed import Terms, sample_by_design
 from adaptvr._sampling.designs import Design, Points
 from adaptvr._sampling.moments import Moments
 from adaptvr._sampling.request import Request
-from adaptvr._static.evidence import Seen, no_estimate
+from adaptvr._sampling.run import no_estimate
+from adaptvr._static.evidence import Seen
 from adaptvr._static.integrands import StaticIntegrand
 from adaptvr._static.pilot_draws import pilot_draws
 from adaptvr._static.pool import Pool
@@ -137,14 +138,14 @@ def subset_simulation(
         pilots = pilot_draws(problem, Pool.empty(problem._dimension), SUBSET_PILOT_SIZE, request.rng, preparing)
         levels = _chosen_levels(problem, int(pilot), share, request.rng, preparing)
     except BudgetExhausted:
-        return request.finish(no_estimate(problem))
+        return request.finish(no_estimate(bounds=problem._bounds))
     method = f"subset simulation with {len(levels or ())} intermediate level(s)"
     if levels is None:
         return request.finish(
             no_estimate(
-                problem,
-                "The pilot's levels stopped falling before they reached 0: the event is impossible, or `limit_state` "
-                "is flat. Use av.estimate, which does not need a gradient.",
+                bounds=problem._bounds,
+                reason="The pilot's levels stopped falling before they reached 0: the event is impossible, or "
+                "`limit_state` is flat. Use av.estimate, which does not need a gradient.",
             )
         )
     estimate = sample_by_design(_Families(problem, levels), Design(), method, request)

@@ -43,6 +43,7 @@ class Task:
     purpose: Purpose
     rng: np.random.Generator
     budget: Budget
+    _resumed: str = field(default="", repr=False)  # the class of problem that a run's file names, if there is one
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from adaptvr._base.arguments import function_argument, generator, numeric_array
 from adaptvr._base.budget import Budget
 from adaptvr._base.typing import Array, Seed, StateFunction
 from adaptvr._chains.problems.chain import Chain
-from adaptvr._chains.problems.graph import enumerate_states
 from adaptvr._chains.problems.horizon import require_chain
 from adaptvr._chains.problems.jump_process import JumpProcess
+from adaptvr._chains.problems.listing import enumerate_states
 from adaptvr._chains.sampling.measures import require_non_negative_costs
 from adaptvr._chains.sampling.solve import log_most_likely
 from adaptvr.models._parameters import below_one, failure_jumps

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from scipy import linalg, stats
+from reference import assert_agrees, population, queues
+from scipy import linalg, sparse, stats
 
 import adaptvr as av
 from adaptvr._base.budget import Budget
-from adaptvr._chains.problems.graph import enumerate_states
+from adaptvr._chains.direct.transient import Transient
+from adaptvr._chains.problems.listing import enumerate_states
 from adaptvr._chains.sampling.elimination import eliminated, step_costs
 
 
@@ -76,17 +78,6 @@ def test_a_stiff_deadline_with_a_stop_and_a_sampler_to_keep():
     assert abs(sampled.mean - solved.mean) < 4 * sampled.standard_error < 0.1 * solved.mean
 
 
-def queues(*loads, target=None):
-    size = len(loads)
-    unit = np.eye(size + 1, size, dtype=int)
-    jumps = [unit[0], *(unit[i + 1] - unit[i] for i in range(size))]
-    return av.JumpProcess([0] * size, jumps, lambda x: np.column_stack([np.ones(len(x)), (x > 0) / loads]), target)
-
-
-def population(x):
-    return x.sum(axis=1)
-
-
 @pytest.mark.parametrize(
     ("loads", "reward", "exact"),
     [
@@ -97,7 +88,7 @@ def population(x):
     ],
 )
 def test_unbounded_queues_are_solved(loads, reward, exact):
-    assert_solved(av.estimate(av.SteadyState(queues(*loads), reward), rng=0), exact)
+    assert_solved(av.estimate(av.SteadyState(queues(*loads), reward), rtol=1e-7, rng=0), exact)
 
 
 def test_a_heavy_region_behind_a_barrier_is_found():
@@ -119,32 +110,87 @@ def test_a_mean_time_to_failure_beside_an_unbounded_queue():
     assert_solved(av.estimate(av.MeanHittingTime(process), rng=0), 1e9)
 
 
-def test_long_paths_with_a_control_that_can_be_kept():
-    problem = av.SteadyState(queues(*[0.6] * 6), population)
-    result = av.estimate(problem, rtol=0.01, rng=0)
-    assert result.reliable and "time averages" in result.method and result.relative_error < 0.0052
-    assert abs(result.mean - 9) < 4 * result.standard_error
-    result.approximator.save("control.safetensors")
-    control, states = av.load("control.safetensors"), np.random.default_rng(0).geometric(0.4, (4000, 6)) - 1
-    # Poisson's equation says that the reward plus the generator of the control is constant.
-    rates, ahead = problem.dynamics.rates(states), states[:, None] + problem.dynamics.jumps
-    drifts = (rates * (control(ahead.reshape(-1, 6)).reshape(rates.shape) - control(states)[:, None])).sum(axis=1)
-    assert np.cov(drifts, population(states))[0, 1] / population(states).var() == pytest.approx(-1, abs=0.3)
+@settings(max_examples=15)
+@given(st.integers(0, 10**6), st.sampled_from(["_summed", "_squared", "_extrapolated"]))
+def test_each_transient_method_against_a_matrix_exponential(seed, method):
+    rng, size = np.random.default_rng(seed), 7
+    rates = rng.exponential(size=(size, size)) * (rng.random((size, size)) < 0.5) * (1 - np.eye(size))
+    exits, flows, finals = rng.random(size) * 0.2, rng.random((size, 1)), rng.random((size, 1))
+    whole = np.block([[rates - np.diag(rates.sum(axis=1) + exits), flows], [np.zeros((1, size + 1))]])
+    problem = Transient(sparse.csr_array(rates), exits, flows, finals, 3.0)
+    found = getattr(problem, method)(*[1e12] * (method == "_extrapolated"), Budget())
+    exact = np.array([linalg.expm(time * whole) @ np.append(finals, 1) for time in found.times])[:, :size]
+    assert abs(found.values[-1, 0, 0] / exact[-1, 0] - 1) < max(found.error, 1e-12)
+    assert np.allclose(found.values[..., 0], exact, rtol=0.01)
 
 
-@pytest.mark.parametrize("loads", [[1.1], [0.7, 0.7, 1.05, 0.7, 0.7]])
-def test_an_unstable_queue_is_not_given_a_mean(loads):
-    with pytest.warns(av.AccuracyWarning):
-        assert av.estimate(av.SteadyState(queues(*loads), population), max_evaluations=2e6, rng=0).status == "doubtful"
+def test_a_large_stiff_deadline_takes_implicit_steps():
+    """Two counts, beside a switch that flips 1e9 times."""
+    process = av.JumpProcess(
+        [0, 0, 0], [[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, -1]],
+        lambda x: np.column_stack([np.full((len(x), 2), [2.0, 1.9]), 1e9 * (1 - x[:, 2]), 1e9 * x[:, 2]]),
+        lambda x: (x[:, :2] >= [46, 45]).any(axis=1), horizon=1,
+    )  # fmt: skip
+    exact = stats.poisson.sf([45, 44], [2, 1.9]).sum()
+    assert_solved(result := av.estimate(process, rng=0), exact)
+    assert exact < 1e-43 and "implicit" in result.method
 
 
-def test_a_regime_that_no_plain_path_would_enter_is_noticed():
-    """A breakdown has the rate 1e-8, and so has its repair. So it takes half of the time."""
-    inner = queues(*[0.7] * 5)
+@pytest.mark.parametrize("steps", [3000, 10**9])
+def test_a_long_limit_on_steps(steps):
+    """A walk on a ring of 100 states is caught with the chance 1e-10 at each step."""
+    moves = np.pad(
+        (np.roll(np.eye(100), 1, 1) + np.roll(np.eye(100), -1, 1)) / 2 * (1 - 1e-10), (0, 1), constant_values=1e-10
+    )
+    chain = av.FiniteChain(moves, np.outer(np.ones(101), np.arange(101) == 100), [100], 0, horizon=steps)
+    assert_solved(av.estimate(chain, rng=0), -np.expm1(steps * np.log1p(-1e-10)), digits=6)
 
-    def rates(x):
-        return np.column_stack([inner.rates(x[:, :5]), 1e-8 * (1 - x[:, 5]), 1e-8 * x[:, 5]])
 
-    process = av.JumpProcess([0] * 6, linalg.block_diag(inner.jumps, [[1], [-1]]), rates)
-    with pytest.warns(av.AccuracyWarning, match="not mixed.*coordinate 5"):
-        av.estimate(av.SteadyState(process, lambda x: x[:, :5].sum(axis=1) + 9 * x[:, 5]), max_evaluations=2e6, rng=0)
+def test_many_coordinates_do_not_stop_a_solve():
+    """Two of 300 parts are down together before all are up again."""
+    jumps = np.vstack([np.eye(300, dtype=int), -np.eye(300, dtype=int)])
+    process = av.JumpProcess(
+        jumps[0],
+        jumps,
+        lambda x: np.hstack([1e-4 * (1 - x), x]),
+        lambda x: x.sum(axis=1) >= 2,
+        lambda x: x.sum(axis=1) == 0,
+    )
+    assert_solved(av.estimate(process, rng=0), 0.0299 / 1.0299)
+
+
+@pytest.mark.parametrize("horizon", [None, 40.0])
+def test_what_a_truncation_leaves_out_of_a_probability_is_bounded(horizon):
+    """A ruin beside a coordinate that wanders without limit."""
+    process = av.JumpProcess(
+        [1, 0], [[1, 0], [-1, 0], [0, 1], [0, -1]], lambda x: np.tile([1, 3, 2, 2], (len(x), 1)),
+        lambda x: x[:, 0] >= 20, lambda x: x[:, 0] == 0, horizon=horizon,
+    )  # fmt: skip
+    rates = np.diag(np.arange(20) > 0, 1) + 3 * np.diag(np.arange(20) < 19, -1)
+    exact = 2 / (3.0**20 - 1) if horizon is None else linalg.expm(horizon * (rates - np.diag(rates.sum(axis=1))))[1, 20]
+    result = av.estimate(process, rtol=1e-4, rng=0)
+    assert (
+        result.reliable
+        and "nearest" in result.method
+        and -1e-7 < 1 - result.mean / exact < result.relative_error + 1e-7
+    )
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6))
+def test_a_steady_state_whose_start_is_never_seen_again(seed):
+    """Three transient states lead to two closed classes."""
+    rng = np.random.default_rng(seed)
+    moves = linalg.block_diag(*(rng.uniform(0.1, 1, (size, size)) for size in (3, 2, 4)))
+    moves[:3, 3:] = rng.uniform(0.01, 0.3, (3, 6))
+    moves, rewards = moves / moves.sum(axis=1, keepdims=True), rng.normal(size=9)
+    result = av.estimate(av.SteadyState(moves, rewards), atol=1e-8, rng=0)
+    assert result.reliable and result.mean == pytest.approx(
+        np.linalg.matrix_power(moves, 2**14)[0] @ rewards, abs=1e-10
+    )
+
+
+def test_a_throughput_is_a_reward_for_jumps():
+    departures = av.SteadyState(queues(0.8), lambda x: x[:, 0], jump_reward=lambda x, y: 10.0 * (y < x)[:, 0])
+    assert_solved(av.estimate(departures, rtol=1e-7, rng=0), 4 + 10)
+    assert_agrees(av.monte_carlo(departures, n=100_000, rng=0), 14)

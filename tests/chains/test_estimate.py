@@ -54,12 +54,13 @@ def test_a_chain_too_large_to_list_gets_a_net():
     assert result.relative_error < 0.01 / 1.96
 
 
+@pytest.mark.usefixtures("no_direct_solves")
 def test_negative_costs_on_a_large_chain_get_a_control():
     class Reward(Queue):
         def running_cost(self, states, successors):
             return -states[:, 0]
 
-    result = av.estimate(Reward(up=0.3), rng=0)
+    result = av.estimate(Reward(up=0.3), rtol=1e-3, rng=0)
     assert_agrees(result, -Queue(up=0.3).exact()[3])
     assert "control variate" in result.method
 

@@ -56,12 +56,19 @@ def test_the_exact_control_leaves_little_variance():
     assert result.variance < truth * (1 - truth) / 100
 
 
-def test_reaction_networks():
+@pytest.mark.parametrize("is_solved", [True, False])
+def test_reaction_networks(is_solved, request):
+    if not is_solved:
+        request.getfixturevalue("no_direct_solves")
     birth_death = av.models.reaction_network(
         [40], [[0], [1]], [[1], [0]], [1, 0.025], lambda x: x[:, 0] >= 80, horizon=100
     )
-    assert_agrees(av.estimate(birth_death, rng=0), 2.9859608e-7)
-    assert_agrees(av.estimate(ISOMERS, rng=0), 1.1911484e-5)
+    assert_agrees(av.estimate(birth_death, rng=0), 2.9859608e-7, digits=8)
+    assert_agrees(result := av.estimate(ISOMERS, rng=0), 1.1911484e-5, digits=8)
+    assert ("uniformisation" if is_solved else "NeuralNet") in result.method
+    reused = av.importance_sampling(ISOMERS, result.approximator, n=2000, rng=1)
+    assert_agrees(reused, 1.1911484e-5)
+    assert reused.relative_variance < 1
 
 
 def test_mass_action_counts_the_ways_to_pick_the_reactants():

@@ -84,11 +84,6 @@ def test_a_process_that_does_not_come_back():
         av.estimate(av.SteadyState(dying, lambda x: x[:, 0]))
 
 
-def test_continuous_states_are_sent_to_multilevel():
-    with pytest.raises(TypeError, match="steady_state_levels"):
-        av.SteadyState(av.models.european_option(100, 100, 0.05, 0.2, 1), lambda x: x[:, 0])
-
-
 def test_a_start_that_is_seldom_revisited_is_named_once():
     far_out = av.JumpProcess([30], QUEUE.jumps, QUEUE.rates)
     with pytest.warns(av.AccuracyWarning, match="seldom comes back"):

@@ -38,7 +38,10 @@ def both_filling():
     return np.trapezoid(np.exp(-times) * stats.poisson.sf(3, 0.01 * times) * stats.poisson.sf(63, 3 * times), times)
 
 
-def test_a_net_from_another_problem_gives_way_if_it_misses_a_route():
+@pytest.mark.parametrize("kind", ["net", "table"])
+def test_a_sampler_from_another_problem_gives_way_if_it_misses_a_route(kind, request):
+    if kind == "net":
+        request.getfixturevalue("no_direct_solves")
     short = av.estimate(race((True, False)), rtol=0.05, rng=0)
     assert_agrees(short, SHORT)
     result = av.importance_sampling(race(), short.approximator, n=4000, rng=1)
@@ -59,6 +62,7 @@ def test_a_formula_that_misses_a_route_is_doubtful():
     assert result.status == "doubtful" and result.relative_error > 0.2
 
 
+@pytest.mark.usefixtures("no_direct_solves")
 def test_a_route_that_the_search_loses_is_taught(monkeypatch):
     def only_the_shortest(*arguments, find=initial_values.find_routes):
         return dict([min(find(*arguments).items(), key=lambda item: len(item[1].best[0].states))])

@@ -11,12 +11,15 @@ from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._chains.estimators.evidence import Findings, examined
 from adaptvr._chains.estimators.path_source import PathSource
 from adaptvr._chains.problems.chain import Chain
-from adaptvr._chains.problems.graph import StateGraph, enumerate_states
+from adaptvr._chains.problems.graph import StateGraph
 from adaptvr._chains.problems.horizon import require_chain
+from adaptvr._chains.problems.listing import enumerate_states
 from adaptvr._chains.sampling.batch_walk import BatchWalk
 from adaptvr._chains.sampling.dead_ends import stopping_at_dead_ends
 from adaptvr._chains.sampling.jump_walk import JumpWalk
-from adaptvr._chains.sampling.measures import Measure, ZeroVariance
+from adaptvr._chains.sampling.measures import Measure, Plain, ZeroVariance
+from adaptvr._chains.sampling.plain_walk import PlainWalk
+from adaptvr._chains.sampling.reward_walk import RewardWalk
 from adaptvr._chains.sampling.table_walk import TableWalk
 from adaptvr._sampling.ensemble import PayingPaths
 from adaptvr._sampling.request import Request
@@ -38,15 +41,12 @@ class ChainRun:
         chain = require_chain(problem)
         # A chain that has been tabulated once can be enumerated again.
         tabulated = len(approximator.states_) if isinstance(approximator, Table) and approximator._is_fitted else 0
-        return cls.enumerating(chain, request, max(QUICKLY_ENUMERATED, 4 * tabulated), 0.5, max_rounds=tabulated)
+        graph = enumerate_states(chain, max(QUICKLY_ENUMERATED, 4 * tabulated), request.budget.share(0.5), tabulated)
+        return cls.unlisted(chain, request) if graph is None else cls(chain, graph, request)
 
     @classmethod
-    def enumerating(
-        cls, chain: Chain, request: Request, max_states: int, share: float, max_rounds: int = 0
-    ) -> ChainRun:
-        """Try to enumerate the chain, on this `share` of the budget."""
-        graph = enumerate_states(chain, max_states, request.budget.share(share), max_rounds)
-        return cls(stopping_at_dead_ends(chain, request.budget) if graph is None else chain, graph, request)
+    def unlisted(cls, chain: Chain, request: Request) -> ChainRun:
+        return cls(stopping_at_dead_ends(chain, request.budget), None, request)
 
     def examined(
         self, measure: Measure, rng: np.random.Generator, earlier: PayingPaths | None = None, is_foreign: bool = True
@@ -58,19 +58,29 @@ class ChainRun:
         if self.graph is not None and not self.graph.branches.costs.any():
             method = "exact: every reachable state was listed, and none leads to the target or to any cost"
             return Estimate(_Figures(0.0, 0.0, 0.0), n=0, method=method)
-        walk, request = walk_on(self.chain, self.graph, measure), self.request
-        found = found or examined(self.chain, walk, request, request.spare_rng(), None)
+        walk = walk_on(self.chain, self.graph, measure)
+        found = found or examined(self.chain, walk, self.request, self.request.spare_rng(), None)
+        return self._sampled(walk, self.request, method, found)
+
+    def _sampled(self, walk: BatchWalk | TableWalk, request: Request, method: str, found: Findings) -> Estimate:
+        source = PathSource(self.chain, walk, request.max_length or walk.default_max_length, method)
+        return self._sampled_from(source, request, found)
+
+    def _sampled_from(self, source: PathSource, request: Request, found: Findings) -> Estimate:
         if found.evidence is not None:
             request = request.checked_by(found.evidence.accounted_for)
-        source = PathSource(self.chain, walk, request.max_length or walk.default_max_length, method)
         result = run(source, request.goal, request.rng, request.budget)
         return replace(result, modes=found.modes)._with_warnings(*found.warnings)
 
 
 def walk_on(chain: Chain, graph: StateGraph | None, measure: Measure) -> BatchWalk | TableWalk:
-    """The fastest walk that suits the chain and the measure. All three draw the same distribution of paths."""
+    """The fastest walk that suits the chain and the measure. All draw the same distribution of paths."""
     if graph is not None:
         return TableWalk(graph, measure)
     if chain._has_fixed_jumps and isinstance(measure, ZeroVariance) and chain.discount == 1:
         return JumpWalk(chain, measure)
-    return BatchWalk(chain, measure)
+    general: type[BatchWalk] = RewardWalk if chain._has_deadline and chain._pays_for_time else BatchWalk
+    is_simple = chain.discount == 1 and not chain._has_step_limit and chain._window is None
+    if isinstance(measure, Plain) and chain._untimed._is_jump_process and is_simple:
+        return PlainWalk(chain, measure, general=general)
+    return general(chain, measure)

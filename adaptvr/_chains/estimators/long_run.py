@@ -23,7 +23,7 @@ from adaptvr._base.typing import Array
 from adaptvr._chains.estimators.chain_run import ChainRun, walk_on
 from adaptvr._chains.estimators.values import Values
 from adaptvr._chains.problems.chain import Chain
-from adaptvr._chains.problems.long_run import LongRun, SteadyState
+from adaptvr._chains.problems.long_run import LongRun
 from adaptvr._chains.sampling.measures import Controlled, Measure, Plain
 from adaptvr._chains.tuning import PILOT_CYCLE_STEPS, PILOT_CYCLES
 from adaptvr._sampling.request import Goal, Request
@@ -78,7 +78,7 @@ def _quotient(above: Estimate, below: Estimate) -> _Figures:
     return _Figures(ratio, error, variance, top.log_unit - bottom.log_unit)
 
 
-def centred_estimate(problem: SteadyState, request: Request, approximator: object, method: str) -> Estimate:
+def centred_estimate(problem: LongRun, request: Request, approximator: object, method: str) -> Estimate:
     """The steady-state mean, by the formula at the top of this module.
 
     With an approximator, each cycle's martingale is subtracted as a control variate.
@@ -105,22 +105,21 @@ def centred_estimate(problem: SteadyState, request: Request, approximator: objec
     return replace(reward, _figures=figures, method=f"regenerative cycles, {method}")._with_warnings(*doubts)
 
 
-def poisson_solution(problem: SteadyState, approximator: object) -> Callable[[Array], Array] | None:
+def poisson_solution(problem: LongRun, approximator: object) -> Callable[[Array], Array] | None:
     """The approximator as a solution of Poisson's equation that is 0 on returning to the initial state.
 
-    A solution is fixed only up to a constant. Trained approximators have the right one, and a user's function is
+    A solution is fixed only up to a constant. One that was trained on cycles has the right one, and any other is
     shifted to it.
     """
     if approximator is None:
         return None
     values = Values.of(problem.dynamics, approximator)
-    level = 0.0 if isinstance(approximator, Approximator) else values(problem.dynamics._start())[0]
+    is_from_cycles = isinstance(approximator, Approximator) and approximator.trained_for.get("problem") != "SteadyState"
+    level = 0.0 if is_from_cycles else values(problem.dynamics._start())[0]
     return lambda states: values(states) - level
 
 
-def pilot_ratio(
-    problem: SteadyState, request: Request, solution: Callable[[Array], Array] | None
-) -> tuple[float, float]:
+def pilot_ratio(problem: LongRun, request: Request, solution: Callable[[Array], Array] | None) -> tuple[float, float]:
     """A rough steady-state mean and cycle length. The same random numbers give both walks the same cycles."""
     runs = [ChainRun.on(chain, request) for chain in (problem._learned_chain(), problem._duration())]
     if runs[0].graph is None or runs[1].graph is None or runs[0].graph.size != runs[1].graph.size:

@@ -70,6 +70,7 @@ class PathSource:
     walk: BatchWalk | TableWalk
     max_length: int
     method: str
+    is_bounded: bool = True  # If false, the scores are in a unit to which the chain's bounds do not apply.
 
     first_chunk, least_samples = 256, FEWEST_SAMPLED_PATHS
 
@@ -114,7 +115,9 @@ class PathSource:
                 warnings.append(_few_hits(tally))
             else:
                 warnings += tail_warnings(moments)
-        figures = _Figures(moments.mean, error, moments.variance, moments.log_unit, self.chain._bounds)
+        # The true value lies within its bounds, so the nearest point within them is a better estimate.
+        mean = min(moments.mean, largest * math.exp(min(-moments.log_unit, 700))) if self.is_bounded else moments.mean
+        figures = _Figures(mean, error, moments.variance, moments.log_unit, self.chain._bounds)
         return Estimate(figures, n=tally.n, method=self.method, warnings=tuple(warnings), _moments=moments)
 
     def checked_estimate(self, tally: PathTally, rng: np.random.Generator, budget: Budget) -> Estimate:

@@ -91,3 +91,18 @@ def _log_sums(offsets: Array, log_terms: Array) -> Array:
                 total += np.exp(log_terms[branch] - largest)
         sums[row] = largest + np.log(total)
     return sums
+
+
+@compiled
+def drawn_rows(offsets: Array, weights: Array, draws: Array, evened: int) -> Array:
+    """An entry of each row, in proportion to `weights` that sum to 1; but in the first `evened` rows, all alike."""
+    taken = offsets[:-1].copy()
+    for row in range(len(draws)):
+        left, last = draws[row], offsets[row + 1] - 1
+        if row < evened:
+            taken[row] += int(left * (last + 1 - taken[row]))
+            continue
+        while taken[row] < last and left >= weights[taken[row]]:
+            left -= weights[taken[row]]
+            taken[row] += 1
+    return taken

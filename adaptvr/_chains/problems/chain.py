@@ -22,8 +22,10 @@ from adaptvr._base.budget import Budget, budget_in_force
 from adaptvr._base.fingerprint import FAR_STEPS, PROBED_STATES, PROBED_STEPS, fixed_normals, steady, summary
 from adaptvr._base.problem import Problem
 from adaptvr._base.typing import Array
-from adaptvr._chains.problems.branches import Branches, offsets_of
+from adaptvr._chains.problems.branches import Branches, drawn_rows, offsets_of
 from adaptvr._chains.problems.graph import graph_around
+
+WHOLE_STATES = "States are integers because `initial_state` is: give that as floats, such as [1.0]."
 
 
 class Chain(Problem, ABC):
@@ -42,6 +44,10 @@ class Chain(Problem, ABC):
     horizon : int, optional
         Stop after this many steps at most, and then pay `horizon_cost`. An approximator gets the number of
         steps left as a last coordinate.
+    is_probability : bool, optional
+        Declares that the value of every state lies in [0, 1], as when a path pays 1 on entering a target. Costs outside
+        that range are then refused, approximators are capped at 1, and so are the result and its interval. It can be
+        a class attribute too.
 
     Examples
     --------
@@ -60,14 +66,28 @@ class Chain(Problem, ABC):
 
     discount: float = 1.0
     horizon: float | None = None
+    is_probability = False
+    _trap_cost = 0.0  # An enumerated chain pays this on entering a state from which it can never stop.
     _largest_value: float = np.inf  # This bounds μ, such as by 1 for a probability.
     _array_shape: tuple[int, ...] | None = None  # If states are indices, an array of values has this shape.
     _has_fixed_jumps = False  # If true, each kind of move adds a constant to the state, as `JumpWalk` needs.
     _has_deadline = False  # If true, the last coordinate is the continuous time left.
     _has_step_limit = False  # If true, the last coordinate is the number of steps left.
+    _is_jump_process = False
+    _pays_for_time = False  # If true, a chain with a horizon pays at it, or for the time that passes.
+    _window: float | None = None  # If given, costs count only with this much of a horizon left, and end the path.
     _hint = "Use av.estimate, av.importance_sampling or av.monte_carlo."
 
-    def __init__(self, initial_state: ArrayLike, discount: float = 1.0, horizon: int | None = None) -> None:
+    def __init__(
+        self,
+        initial_state: ArrayLike,
+        discount: float = 1.0,
+        horizon: int | None = None,
+        *,
+        is_probability: bool = False,
+    ) -> None:
+        if is_probability or self.is_probability is True:
+            self.is_probability, self._largest_value = True, 1.0
         self.initial_state = checks.state_vector("initial_state", initial_state)
         self.discount = positive_number("discount", discount, maximum=1)
         self.horizon = None if horizon is None else whole_number("horizon", horizon)
@@ -182,6 +202,15 @@ class Chain(Problem, ABC):
         offsets, owners, kinds, chances = possible_moves(probabilities)
         return offsets, kinds, chances, states[owners], successors[owners, kinds]
 
+    def _drawn_moves(self, states: Array, draws: Array, evened: int = 0) -> tuple[Array, Array, Array]:
+        """For uniform `draws`: each state's kind of move, its successor, and the total rate, 0 in a dead end.
+
+        The first `evened` states take all their possible moves alike.
+        """
+        offsets, kinds, chances, _, successors = self._moves(states)
+        taken = drawn_rows(offsets, chances, draws, evened)
+        return kinds[taken], successors[taken], 1.0 * (chances[taken] > 0)
+
     def _arrivals(self, states: Array, kinds: Array) -> Array:
         """The state that each reaches by a move of this kind, even if a path stops there."""
         return self._checked_transitions(states)[0][np.arange(len(states)), kinds]
@@ -194,7 +223,15 @@ class Chain(Problem, ABC):
         if stops.any():
             ends = successors[stops]
             costs[stops] += checks.finite_values("terminal_cost", self.terminal_cost(ends), ends)
+        self._require_possible_costs(costs, successors)
         return costs, stops
+
+    def _require_possible_costs(self, costs: Array, successors: Array) -> None:
+        if self.is_probability is True and (wrong := (costs < 0) | (costs > 1 + 1e-12)).any():
+            raise ValueError(
+                f"The step into state {successors[wrong][0].tolist()} costs {costs[wrong][0]:g}, but `is_probability` "
+                "is set. Keep every cost in [0, 1], or leave `is_probability` out."
+            )
 
     def _checked_transitions(self, states: Array) -> tuple[Array, Array]:
         result = self.transitions(checks.read_only(states))
@@ -210,8 +247,7 @@ class Chain(Problem, ABC):
         successors = checks.shaped("transitions", result[0], states, (*shape, states.shape[1]), meaning)
         successors = finite_array("transitions(states)[0]", np.where(probabilities[..., None] > 0, successors, 0))
         converted = successors.astype(states.dtype, copy=False)
-        remedy = "States are integers because `initial_state` is: give that as floats, such as [1.0]."
-        checks.reject("transitions", successors, converted != successors, states, remedy)
+        checks.reject("transitions", successors, converted != successors, states, WHOLE_STATES)
         return converted, probabilities
 
     def checkpoint_description(self) -> dict[str, Any]:

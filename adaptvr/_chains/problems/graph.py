@@ -1,12 +1,10 @@
 """A set of states with the branches between them: all of a chain, or the part that paths have seen.
 
-To *expand* a state is to ask the model for its branches. A breadth-first search that expands every reachable state
-*enumerates* the chain. Its value function can then be solved for, and paths no longer call the model.
+To *expand* a state is to ask the model for its branches.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -14,14 +12,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from adaptvr._base.budget import Budget, BudgetExhausted
+from adaptvr._base.budget import Budget
 from adaptvr._base.fingerprint import summary
 from adaptvr._base.state_index import StateIndex
 from adaptvr._base.typing import Array
 from adaptvr._chains.problems.branches import Branches
-from adaptvr._chains.tuning import ENTRIES_PER_STATE, ENUMERATION_ROUNDS_PER_STATE, TIME_DIFFERENCE
+from adaptvr._chains.tuning import TIME_DIFFERENCE
 
-BLOCK = 8192  # At most this many states are expanded in one call, which bounds the memory.
+# One call expands at most so many states, with about so many coordinates in their successors, to bound the memory.
+BLOCK, BLOCK_ENTRIES = 8192, 4_000_000
 
 
 class Expandable(Protocol):
@@ -29,6 +28,7 @@ class Expandable(Protocol):
 
     discount: float
     _has_deadline: bool
+    _trap_cost: float
 
     def _start(self) -> Array: ...
     def _known_states(self) -> Array | None: ...
@@ -99,6 +99,23 @@ class StateGraph:
         clock = None if self.clock is None else Clock(self.clock.rates[chosen], renumbered[self.clock.later[chosen]])
         return StateGraph(self.states[kept], branches, renumbered[targets], self.discount, clock), kept
 
+    def first(self, size: int) -> StateGraph:
+        """The graph in which only the first states are expanded."""
+        return self if size == self.size else self.rows(np.arange(size))[0]
+
+    def costing(self, costs: Array) -> StateGraph:
+        return replace(self, branches=replace(self.branches, costs=costs))
+
+    def stopping(self, marked: Array) -> StateGraph:
+        """The graph in which the marked branches stop too."""
+        branches = replace(self.branches, stops=self.branches.stops | marked)
+        return replace(self, branches=branches, targets=np.where(marked, -1, self.targets))
+
+    @property
+    def escapes(self) -> Array:
+        """Which branches lead to the frontier."""
+        return self.targets >= self.size
+
     def leads_to(self, marked: Array) -> Array:
         """Which expanded states have a path to one of the marked branches."""
         sources = np.unique(self.branches.owners[marked])
@@ -113,13 +130,12 @@ class StateGraph:
         worthwhile[: self.size] = self.leads_to(self.branches.costs != 0)
         if worthwhile[:-1].all():
             return self
-        stops = ~worthwhile[self.targets]
-        cut = replace(self, branches=replace(self.branches, stops=stops), targets=np.where(stops, -1, self.targets))
+        cut = self.stopping(~worthwhile[self.targets])
         worthwhile[0] = True
         return cut.rows(np.flatnonzero(worthwhile))[0]
 
 
-class _GraphBuilder:
+class GraphBuilder:
     def __init__(self, chain: Expandable, budget: Budget) -> None:
         self.chain, self.budget = chain, budget
         self.dtype = chain._start().dtype
@@ -127,15 +143,17 @@ class _GraphBuilder:
         self.parts: list[Branches] = []
         self.targets: list[Array] = []
         self.expanded = self.branch_count = 0
+        self.block = BLOCK
 
     def expand(self, up_to: int) -> None:
-        block = self.index.states[self.expanded : min(up_to, self.expanded + BLOCK)].astype(self.dtype)
+        block = self.index.states[self.expanded : min(up_to, self.expanded + self.block)].astype(self.dtype)
         self.budget.charge(len(block))
         branches, successors = self.chain._expand(block)
         self.parts.append(branches)
         self.targets.append(branches.fill(self.index.add(successors), -1))
         self.expanded += len(block)
         self.branch_count += len(branches.stops)
+        self.block = int(np.clip(BLOCK_ENTRIES // (branches.counts.max() * block.shape[1]), 1, BLOCK))
 
     def graph(self) -> StateGraph:
         clock = None
@@ -148,65 +166,9 @@ class _GraphBuilder:
 
 def graph_around(chain: Expandable, states: Array, budget: Budget) -> tuple[StateGraph, Array]:
     """Expand the distinct rows of `states`. Returns the graph, and each row's number in it."""
-    builder = _GraphBuilder(chain, budget)
+    builder = GraphBuilder(chain, budget)
     numbers = builder.index.add(states)
     distinct = builder.index.count
     while builder.expanded < distinct:
         builder.expand(distinct)
     return builder.graph(), numbers
-
-
-def enumerate_states(chain: Expandable, max_states: int, budget: Budget, max_rounds: int = 0) -> StateGraph | None:
-    """The closed graph of all reachable states, the initial one first, or None if they are too many."""
-    if chain._has_deadline:
-        return None
-    builder = _GraphBuilder(chain, budget)
-    known = chain._known_states()
-    builder.index.add(chain._start() if known is None else known)
-    max_entries = ENTRIES_PER_STATE * max_states
-    max_rounds = max(max_rounds, int(ENUMERATION_ROUNDS_PER_STATE * max_states))
-    while builder.expanded < builder.index.count:
-        too_many = (
-            builder.index.count > max_states
-            or max(builder.branch_count, builder.index.states.size) > max_entries
-            or len(builder.parts) > max_rounds
-        )
-        if (too_many and known is None) or not budget.allows(builder.index.count - builder.expanded):
-            return None
-        try:
-            builder.expand(builder.index.count)
-        except BudgetExhausted:  # The time ran out since the check above.
-            return None
-    graph = builder.graph()
-    if chain.discount == 1 and not graph.branches.stops.any():
-        _require_a_way_out(graph)
-    graph = graph.closed()
-    if chain.discount == 1:  # A trap with no costs is harmless, and closing the graph has removed it.
-        _require_a_way_out(graph)
-    return graph
-
-
-def growing_graphs(chain: Expandable, depths: range, most: int, widest: int, budget: Budget) -> Iterator[StateGraph]:
-    """The states within so many steps of the start, as that doubles. The last has no frontier if there are no more."""
-    builder, wanted = _GraphBuilder(chain, budget), depths.start
-    builder.index.add(chain._start())
-    for depth in range(1, depths.stop + 1):
-        count = builder.index.count
-        while builder.expanded < count:
-            builder.expand(count)
-        frontier = builder.index.count - count
-        is_last = frontier == 0 or frontier > widest or count > most
-        if depth == wanted or is_last:
-            yield builder.graph()
-            wanted *= 2
-        if is_last:
-            return
-
-
-def _require_a_way_out(graph: StateGraph) -> None:
-    trapped = np.flatnonzero(~graph.leads_to(graph.branches.stops))
-    if len(trapped):
-        raise ValueError(
-            f"The chain cannot stop: from state {graph.states[trapped[0]].tolist()} it never enters a `target`, "
-            "`stop` or absorbing state. Check those sets and the transitions, or discount the costs."
-        )

@@ -1,12 +1,15 @@
 """Continuous-time chains given by their jumps and rates."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from adaptvr._base import checks
-from adaptvr._base.arguments import finite_array, function_argument, positive_number
+from adaptvr._base.arguments import finite_array, function_argument, numeric_array, positive_number
+from adaptvr._base.compile import compiled
 from adaptvr._base.typing import Array, StateFunction
-from adaptvr._chains.problems.chain import Chain, possible_moves
+from adaptvr._chains.problems.chain import WHOLE_STATES, Chain, possible_moves
 
 BEYOND_FLOATS = "Beside the other rates there it is beyond the range of floats. Bring the rates closer to 1."
 
@@ -21,8 +24,9 @@ class JumpProcess(Chain):
     Parameters
     ----------
     initial_state : array_like, shape (d,)
-    jumps : array_like, shape (k, d)
-        What each kind of jump adds to the state.
+    jumps : array_like, shape (k, d), or callable
+        What each kind of jump adds to the state. If that depends on the state, give a function from states ``(n, d)``
+        to ``(n, k, d)``, such as ``successors - states[:, None]``. Fixed jumps are several times faster.
     rates : callable
         From states ``(n, d)`` to rates ``(n, k)``. It is called only on states that can be reached.
     target, stop : callable
@@ -54,42 +58,38 @@ class JumpProcess(Chain):
     """
 
     _largest_value = 1.0
-    _has_fixed_jumps = True
+    _has_fixed_jumps = _is_jump_process = True
     _looks_ahead = False  # If true, a path stops on entering a dead end, and not a step later.
 
     def __init__(
         self,
         initial_state: ArrayLike,
-        jumps: ArrayLike,
+        jumps: ArrayLike | StateFunction,
         rates: StateFunction,
         target: StateFunction | None = None,
         stop: StateFunction | None = None,
         horizon: float | None = None,
     ) -> None:
         super().__init__(initial_state)
-        size = len(self.initial_state)
-        steps = finite_array("jumps", jumps)
-        if steps.ndim == 1 and size == 1:
-            steps = steps[:, None]
-        if steps.ndim != 2 or steps.shape[1] != size or len(steps) == 0:
-            raise ValueError(
-                f"`jumps` has shape {steps.shape}, but must have shape (k, {size}): one row for each kind "
-                "of jump, each as long as `initial_state`."
-            )
         function_argument("rates", rates, "states (n, d) to rates (n, k)")
         for name, function in (("target", target), ("stop", stop)):
             if function is not None:
                 function_argument(name, function, "states (n, d) to booleans (n,)")
-        dtype = np.result_type(steps, self.initial_state)
-        self.initial_state = self.initial_state.astype(dtype)
-        self.jumps = steps.astype(dtype)
+        self.jumps: Any = jumps
+        if callable(jumps):
+            function_argument("jumps", jumps, "states (n, d) to jumps (n, k, d)")
+            self._has_fixed_jumps = False
+        else:
+            steps = _fixed_jumps(jumps, len(self.initial_state))
+            dtype = np.result_type(steps, self.initial_state)
+            self.initial_state, self.jumps = self.initial_state.astype(dtype), steps.astype(dtype)
         self.rates, self.target, self.stop = rates, target, stop
         self.horizon = None if horizon is None else positive_number("horizon", horizon)
 
     def transitions(self, states: Array) -> tuple[Array, Array]:
         rates = self._checked_rates(states)
         totals = rates.sum(axis=1, keepdims=True)
-        return states[:, None] + self.jumps, rates / np.where(totals > 0, totals, 1)
+        return states[:, None] + self._jumps_from(states, rates > 0), rates / np.where(totals > 0, totals, 1)
 
     def is_absorbing(self, states: Array) -> Array:
         return self._outcomes(states, states)[1]
@@ -110,10 +110,49 @@ class JumpProcess(Chain):
                 BEYOND_FLOATS,
             )
         origins = states.take(owners, axis=0)
-        return offsets, kinds, chances, origins, origins + self.jumps.take(kinds, axis=0)
+        jumps = self._jumps_from(states, rates > 0)
+        taken = jumps[owners, kinds] if callable(self.jumps) else jumps.take(kinds, axis=0)
+        return offsets, kinds, chances, origins, origins + taken
 
     def _arrivals(self, states: Array, kinds: Array) -> Array:
-        return states + self.jumps[kinds]
+        return super()._arrivals(states, kinds) if callable(self.jumps) else states + self.jumps[kinds]
+
+    def _drawn_moves(self, states: Array, draws: Array, evened: int = 0) -> tuple[Array, Array, Array]:
+        rates = np.asarray(self._raw_rates(states), float, order="C")
+        kinds, totals = _drawn_jumps(rates, draws, evened)
+        if len(totals) == 0:
+            self._reject_rates(rates, states)
+        jumps = self._jumps_from(states, rates > 0) if callable(self.jumps) else None
+        taken = self.jumps.take(kinds, axis=0) if jumps is None else jumps[np.arange(len(states)), kinds]
+        return kinds, states + taken, totals
+
+    def _results(self, origins: Array, kinds: Array, arrivals: Array) -> tuple[Array, Array, Array]:
+        """The cost of each of these jumps, whether it ends the path, and the state that the path goes on from."""
+        return *self._outcomes(origins, arrivals), arrivals
+
+    def _dead_end_results(self, states: Array) -> tuple[Array, Array]:
+        return np.zeros(len(states)), np.ones(len(states), dtype=bool)
+
+    def _hits(self, states: Array, owners: Array, kinds: Array, arrivals: Array) -> tuple[Array, Array]:
+        """As `_ends`, for jumps from ``states[owners]``."""
+        return self._ends(arrivals)
+
+    def _jumps_from(self, states: Array, possible: Array) -> Array:
+        """Shape (k, d) if they are fixed, and otherwise (n, k, d), with 0 for those that are not `possible`."""
+        if not callable(self.jumps):
+            return self.jumps
+        shape, meaning = (*possible.shape, states.shape[1]), "one jump for each state and each column of `rates`"
+        jumps = checks.shaped("jumps", self.jumps(checks.read_only(states)), states, shape, meaning)
+        jumps = np.where(possible[..., None], jumps, 0)
+        checks.reject(
+            "jumps", jumps, ~np.isfinite(jumps), states, "Return finite numbers wherever the rate is positive."
+        )
+        converted = jumps.astype(states.dtype, copy=False)
+        checks.reject("jumps", jumps, converted != jumps, states, WHOLE_STATES)
+        return converted
+
+    def _kinds(self) -> int:
+        return self._raw_rates(self._start()).shape[1] if callable(self.jumps) else len(self.jumps)
 
     def _outcomes(self, origins: Array, successors: Array) -> tuple[Array, Array]:
         hits, stops = self._ends(successors)
@@ -137,8 +176,11 @@ class JumpProcess(Chain):
         return 1 / self._checked_rates(states).sum(axis=1)
 
     def _raw_rates(self, states: Array) -> Array:
-        shape = (len(states), len(self.jumps))
-        result = self.rates(checks.read_only(states))
+        result: Any = self.rates(checks.read_only(states))
+        width = (
+            numeric_array("rates(states)", result).shape[1:2] or (1,) if callable(self.jumps) else (len(self.jumps),)
+        )
+        shape = (len(states), *width)
         return checks.shaped("rates", result, states, shape, "one column for each row of `jumps`")
 
     def _checked_rates(self, states: Array) -> Array:
@@ -149,3 +191,35 @@ class JumpProcess(Chain):
     def _reject_rates(self, rates: Array, states: Array) -> None:
         checks.non_negative("rates", rates, states)
         checks.reject("rates", rates, rates == rates.max(), states, BEYOND_FLOATS)
+
+
+def _fixed_jumps(jumps: ArrayLike, size: int) -> Array:
+    steps = finite_array("jumps", jumps)
+    if steps.ndim == 1 and size == 1:
+        steps = steps[:, None]
+    if steps.ndim != 2 or steps.shape[1] != size or len(steps) == 0:
+        raise ValueError(
+            f"`jumps` has shape {steps.shape}, but must have shape (k, {size}): one row for each kind "
+            "of jump, each as long as `initial_state`."
+        )
+    return steps
+
+
+@compiled
+def _drawn_jumps(rates: Array, draws: Array, evened: int) -> tuple[Array, Array]:
+    """A column of each row, and the rows' totals. Those are empty if any rate is negative or not finite."""
+    kinds, totals = np.zeros(len(rates), np.int32), np.empty(len(rates))
+    for row in range(len(rates)):
+        own, total, least, count = rates[row], 0.0, 0.0, 0
+        for rate in own:
+            total, least, count = total + rate, min(least, rate), count + (rate > 0)
+        if least < 0 or not total < np.inf:
+            return kinds, totals[:0]
+        totals[row], left, kind = total, draws[row] * (count if row < evened else total), 0
+        for rate in own[:-1]:  # With no branch to mispredict.
+            left -= 1.0 * (rate > 0) if row < evened else rate
+            kind += left >= 0
+        while kind > 0 and own[kind] == 0:  # Rounding may have carried it past the last possible jump.
+            kind -= 1
+        kinds[row] = kind
+    return kinds, totals

@@ -1,28 +1,29 @@
-"""Long-run quantities, as ratios of expectations over one cycle from the initial state back to it.
+"""Long-run quantities, and their cycles from the initial state back to it.
 
-This is the regenerative method. The chain starts afresh at each return, so cycles are independent, and each expectation
-is the value of an ordinary chain that stops on returning.
+The chain starts afresh at each return, so cycles are independent, and a long-run quantity is a ratio of the values of
+two ordinary chains that stop on returning. This is the regenerative method.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from adaptvr._base import checks
-from adaptvr._base.arguments import function_argument, numeric_array
+from adaptvr._base.fingerprint import PROBED_STATES, PROBED_STEPS, summary
 from adaptvr._base.problem import Problem, require_kind
 from adaptvr._base.typing import Array, StateFunction
 from adaptvr._chains.problems.branches import Branches
 from adaptvr._chains.problems.chain import Chain
-from adaptvr._chains.problems.finite_chain import FiniteChain, Matrix
-from adaptvr._chains.problems.horizon import require_chain
+from adaptvr._chains.problems.finite_chain import Matrix
 from adaptvr._chains.problems.jump_process import JumpProcess
+from adaptvr._chains.problems.motion import ChainMotion, require_moves
+from adaptvr._chains.problems.rewards import JumpFunction, Rewards, as_dynamics, by_index
+from adaptvr._long_paths.motion import Motion
 
 
 class Cycle(Chain):
@@ -39,10 +40,11 @@ class Cycle(Chain):
         exits: StateFunction | None = None,
         return_cost: float = 0.0,
         exit_cost: float = 0.0,
+        jump_costs: Callable[[Array, Array], Array] | None = None,
     ) -> None:
         super().__init__(dynamics.initial_state)
         self.dynamics, self.rate, self.exits = dynamics, rate, exits
-        self.return_cost, self.exit_cost = return_cost, exit_cost
+        self.return_cost, self.exit_cost, self.jump_costs = return_cost, exit_cost, jump_costs
         if rate is None:
             self._largest_value = exit_cost
 
@@ -63,19 +65,9 @@ class Cycle(Chain):
             stops, costs = stops | leaving, np.where(leaving, self.exit_cost, costs)
         if self.rate is not None:
             costs += np.repeat(self.rate(states) * self.dynamics._holding_times(states), np.diff(offsets))
+        if self.jump_costs is not None:
+            costs += self.jump_costs(origins, successors)
         return Branches(offsets, chances, costs, stops, kinds), successors[~stops]
-
-
-def require_moves(chances: Array, origins: Array) -> None:
-    if not chances.all():
-        raise ValueError(
-            f"State {origins[np.argmin(chances)].tolist()} has no way out, so the process does not come back to "
-            "`initial_state` and has no long run. Give that state a positive rate."
-        )
-
-
-def _by_index(rewards: Array, states: Array) -> Array:
-    return rewards[states[:, 0]]
 
 
 def _unit_rate(states: Array) -> Array:
@@ -85,34 +77,52 @@ def _unit_rate(states: Array) -> Array:
 class LongRun(Problem, ABC):
     """The ratio of the values of two chains, of which only one is hard enough to need an approximator."""
 
-    dynamics: Chain
+    dynamics: Any
     _is_inverted = False  # If true, the learned chain is the denominator.
+    _has_cycles = True  # Continuous states are never returned to.
     _hint = "A long-run quantity is a ratio of two runs. Use av.estimate, av.importance_sampling or av.monte_carlo."
 
     @abstractmethod
-    def _learned_chain(self) -> Chain:
-        """The chain that an approximator is for."""
+    def _learned_chain(self, centre: float = 0.0, return_cost: float = 0.0) -> Chain:
+        """The chain that an approximator is for. Only a steady state has a use for the arguments."""
 
     @abstractmethod
     def _duration(self) -> Chain:
         """The chain whose value is the mean length of a cycle."""
 
+    @abstractmethod
+    def _motion(self) -> Motion:
+        """Its long-run mean is the answer, or 1 over it if `_is_inverted`."""
+
+    def checkpoint_description(self) -> dict[str, Any]:
+        return super().checkpoint_description() | {"initial_state": self.dynamics.initial_state.tolist()}
+
+    def checkpoint_fingerprint(self) -> list[float]:
+        """A summary of the moves and rewards near the start."""
+        if self._has_cycles:
+            return self._learned_chain().checkpoint_fingerprint()
+        motion, rng = self._motion(), np.random.default_rng(0)
+        moves = motion.moves(motion.scattered(np.tile(motion.start, (PROBED_STATES, 1)), PROBED_STEPS, rng), rng)
+        return summary(np.arcsinh(moves.successors), np.arcsinh(motion.gains(moves)))
+
+    def _behaviour(self) -> dict[str, list[float]]:
+        return self._learned_chain()._behaviour() if self._has_cycles else {}
+
 
 class SteadyState(LongRun):
-    """The long-run time average of ``reward(state)``.
-
-    It equals ``E[reward collected in a cycle] / E[length of a cycle]``, where a cycle runs from the initial
-    state back to it. Choose an initial state that the process visits often.
+    """The long-run time average of ``reward(state)``, plus the long-run rate of any rewards for jumps.
 
     Parameters
     ----------
-    dynamics : JumpProcess, Chain or matrix
+    dynamics : JumpProcess, Chain, ContinuousChain or matrix
         Only its moves are used: its target, stopping set, horizon and costs are ignored. A `JumpProcess` runs in
         continuous time. Any other chain, or a transition matrix, takes one unit of time a step.
-    reward : callable or array_like
+    reward : callable or array_like, optional
         From states ``(n, d)`` to ``(n,)``; or for a matrix, one number a state.
     initial_state : int, optional
         For a matrix only. By default 0.
+    jump_reward : callable, optional
+        From states and their successors, both ``(n, d)``, to the reward of each jump, ``(n,)``, as for a throughput.
 
     Examples
     --------
@@ -123,29 +133,31 @@ class SteadyState(LongRun):
     1.0
     """
 
+    jump_reward: JumpFunction | None = None
+
     def __init__(
-        self, dynamics: Chain | Matrix, reward: StateFunction | ArrayLike, initial_state: int | None = None
+        self,
+        dynamics: Problem | Matrix,
+        reward: StateFunction | ArrayLike | None = None,
+        initial_state: int | None = None,
+        *,
+        jump_reward: JumpFunction | None = None,
     ) -> None:
-        if isinstance(dynamics, Problem):
-            wanted = (
-                "SteadyState needs a chain that revisits its initial state (for continuous states, pass "
-                "av.models.steady_state_levels(...) to av.multilevel)"
-            )
-            self.dynamics = require_kind(dynamics, Chain, wanted)  # type: ignore[type-abstract]
-            if initial_state is not None:
-                raise ValueError("`initial_state` is for a matrix. Set it on the chain that you pass as `dynamics`.")
-            require_chain(dynamics)
-        else:  # The discount is never used. It only lets the matrix do without an absorbing state.
-            no_costs = np.zeros(np.shape(dynamics)[:1] or 1)
-            self.dynamics = FiniteChain(dynamics, no_costs, [], initial_state or 0, discount=0.5)
-        if (shape := self.dynamics._array_shape) is not None and not callable(reward):
-            rewards = numeric_array("reward", reward)
-            if rewards.shape != shape:
-                raise ValueError(f"`reward` must have shape {shape}, but has shape {rewards.shape}.")
-            self.reward: StateFunction = partial(_by_index, rewards)
-        else:
-            function_argument("reward", reward, "states (n, d) to rewards (n,)")
-            self.reward = cast(StateFunction, reward)
+        self._has_cycles = not hasattr(dynamics, "_motion_with")
+        if self._has_cycles or initial_state is not None:
+            dynamics = as_dynamics(cast(Chain, dynamics), initial_state, "SteadyState")
+        self.dynamics = dynamics
+        shape = self.dynamics._array_shape if self._has_cycles else None
+        self.reward, self.jump_reward = Rewards.of(reward, jump_reward, shape)
+
+    @property
+    def _rewards(self) -> Rewards:
+        return Rewards(self.reward, self.jump_reward)
+
+    def _motion(self) -> Motion:
+        if self._has_cycles:
+            return ChainMotion(self.dynamics, self._rewards)
+        return self.dynamics._motion_with(self._rewards)
 
     def _learned_chain(self, centre: float = 0.0, return_cost: float = 0.0) -> Chain:
         """A cycle's total of reward − `centre`.
@@ -154,9 +166,10 @@ class SteadyState(LongRun):
         """
 
         def rate(states: Array) -> Array:
-            return checks.finite_values("reward", self.reward(checks.read_only(states)), states) - centre
+            return self._rewards.rates(states) - centre
 
-        return Cycle(self.dynamics, rate, return_cost=return_cost)
+        jump_costs = None if self.jump_reward is None else self._rewards.jumps
+        return Cycle(self.dynamics, rate, return_cost=return_cost, jump_costs=jump_costs)
 
     def _duration(self) -> Chain:
         return Cycle(self.dynamics, _unit_rate)
@@ -186,8 +199,14 @@ class MeanHittingTime(LongRun):
             raise TypeError("`process` must be a JumpProcess that has a `target`.")
         self.dynamics, self._target = process, cast(StateFunction, process.target)
 
-    def _learned_chain(self) -> Chain:
+    def _learned_chain(self, centre: float = 0.0, return_cost: float = 0.0) -> Chain:
         return Cycle(self.dynamics, None, self._target, exit_cost=1.0)
 
     def _duration(self) -> Chain:
         return Cycle(self.dynamics, _unit_rate, self._target)
+
+    def _motion(self) -> Motion:
+        return ChainMotion(self.dynamics, Rewards(None), self._target)
+
+
+_by_index = by_index  # Pickles of a matrix's steady state name it here.

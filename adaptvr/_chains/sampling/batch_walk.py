@@ -20,7 +20,7 @@ from adaptvr._chains.sampling.measures import BranchSteps, Measure
 from adaptvr._chains.sampling.paths import ChainVisits, Exploration, Paths, add_scores
 
 
-class _Move(NamedTuple):
+class Move(NamedTuple):
     """The step that each path takes."""
 
     step: BranchSteps
@@ -28,6 +28,7 @@ class _Move(NamedTuple):
     values: Array  # These are 0 where the path stops.
     jumped: Array  # This is false where the path only waited for a window of time to end.
     going: Array
+    pays: Array | bool = False  # This is true where the path paid for its time, or at its horizon.
 
 
 class Watched(NamedTuple):
@@ -41,7 +42,7 @@ class Watched(NamedTuple):
     successors: Array
     ahead: Array  # These are the values of the successors.
     taken: Array
-    move: _Move
+    move: Move
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class BatchWalk:
 
     chain: Chain
     measure: Measure
+    keeps_exits: bool = False
 
     default_max_length = 100_000
 
@@ -78,7 +80,7 @@ class BatchWalk:
         scores, log_units = self.measure.openings(values * (not timed) if self.measure.is_additive else values)
         lengths, paid = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
         active, log_weights, log_exploration_weights = np.arange(count), np.zeros(count), np.zeros(count)
-        history = []
+        history, exits = [], (states.copy(), np.zeros(count, dtype=np.int32)) if self.keeps_exits else ()
         for step in range(max_length):
             if len(active) == 0 or not budget.allows(len(active)):
                 break
@@ -92,7 +94,7 @@ class BatchWalk:
                 branches.offsets, steps.probabilities, branches.kinds, active, step, *exploring[:4], draws[0]
             )
             rows = np.where(branches.stops[taken], -1, np.cumsum(~branches.stops)[taken] - 1)
-            move = _Move(
+            move = Move(
                 BranchSteps(*(column[taken] for column in steps)),
                 np.vstack([successors, states[:1]]).take(rows, axis=0),
                 np.append(ahead, 0)[rows],
@@ -108,6 +110,10 @@ class BatchWalk:
                 log_exploration_weights[active] += np.log(steps.probabilities[taken] / chances) * move.jumped
             if watch is not None:
                 watch(Watched(active, states, values, log_weights, branches, successors, ahead, taken, move))
+            if exits:
+                exits[0][active], exits[1][active] = states, branches.kinds[taken]
+                if timed:
+                    exits[0][active, -1] = move.states[:, -1]
             if record:
                 history.append([x[move.jumped] for x in (active, states, taken - branches.offsets[:-1], chances)])
 
@@ -115,7 +121,7 @@ class BatchWalk:
                 gains = move.step.gains, log_weights + move.step.log_units
                 scores[active], log_units[active] = add_scores(scores[active], log_units[active], *gains)
             lengths[active] += 1
-            paid[active[move.jumped & (branches.costs[taken] != 0)]] = True
+            paid[active[move.pays | (move.jumped & (branches.costs[taken] != 0))]] = True
             log_weights = log_weights + move.step.log_ratios
             # Russian roulette ends half of the paths with negligible weights, and doubles the weights of the rest.
             faint = log_weights < move.step.log_floors
@@ -133,11 +139,11 @@ class BatchWalk:
         if history:
             owners, *columns = map(np.concatenate, zip(*history, strict=True))
             visits = ChainVisits.by_path(owners, count, *columns)
-        return Paths(scores, log_units, lengths, paid, cut_off, log_exploration_weights, visits)
+        return Paths(scores, log_units, lengths, paid, cut_off, log_exploration_weights, visits, *exits)
 
     def _after_waiting(
-        self, move: _Move, branches: Branches, states: Array, values: Array, speedups: Array, draws: Array
-    ) -> tuple[_Move, Array]:
+        self, move: Move, branches: Branches, states: Array, values: Array, speedups: Array, draws: Array
+    ) -> tuple[Move, Array]:
         """Draw the holding times, and make each move only if its time falls within the window.
 
         Also returns the log weights that correct for exploring with a faster hazard rate.
@@ -158,7 +164,7 @@ class BatchWalk:
         moved = np.where(jumped[:, None], move.states, states)
         moved[:, -1] = waits.times_left
         going = (move.going | ~jumped) & (waits.times_left > 0)
-        return _Move(step, moved, np.where(jumped, move.values, values), jumped, going), waits.log_exploration_weights
+        return Move(step, moved, np.where(jumped, move.values, values), jumped, going), waits.log_exploration_weights
 
 
 def choose_branches(branches: Branches, probabilities: Array, rng: np.random.Generator) -> Array:

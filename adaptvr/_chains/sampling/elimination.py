@@ -8,6 +8,7 @@ accuracy, even where paths last 1e100 steps and the usual factorisation returns 
 from __future__ import annotations
 
 import heapq
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,22 +22,43 @@ from adaptvr._chains.tuning import MOST_ELIMINATION_WORK
 SMALLEST = 1e-290  # Below this a pivot may have lost terms to underflow.
 
 
-def eliminated(graph: StateGraph, costs: Array) -> Array | None:
+class Factors(NamedTuple):
+    """The triangular factors of I − A in compressed rows, with the signs that make every entry positive."""
+
+    order: Array
+    starts: Array  # Row i has its lower entries from starts[2i], and its upper ones from starts[2i + 1].
+    columns: Array
+    entries: Array
+    pivots: Array
+
+    @classmethod
+    def of(cls, moves: sparse.csr_array, exits: Array, most_work: float = MOST_ELIMINATION_WORK) -> Factors | None:
+        """`exits` are what the rows of A lack of 1. None if the work or the range of floats would be exceeded."""
+        order = _sparse_order(moves)
+        moves = sparse.csr_array(moves[order][:, order])
+        parts = _factorised(
+            moves.indptr.astype(np.int64), moves.indices.astype(np.int64), moves.data, exits[order], float(most_work)
+        )
+        return cls(order, *parts) if len(parts[-1]) else None
+
+    def solve(self, rights: Array, added: Array | None = None, scales: Array | None = None, times: int = 1) -> Array:
+        """x for each column of b = scales · rights + added. With `times`, x then takes the place of `rights` again."""
+        order, values = self.order, np.ascontiguousarray(rights[self.order].T, dtype=float)
+        extra = np.zeros(values.shape) if added is None else np.ascontiguousarray(added[order].T)
+        _substitute(*self[1:], values, extra, np.ones(len(order)) if scales is None else scales[order], times)
+        return values.T[np.argsort(order)]
+
+
+def eliminated(graph: StateGraph, costs: Array, most_work: float = MOST_ELIMINATION_WORK) -> Array | None:
     """The value of each expanded state for each column of non-negative `costs`, which has one row for each state.
 
     The frontier is worth 0. It gives None if the work or the range of floats would be exceeded.
     """
     branches = graph.branches
-    leaves = (graph.targets < 0) | (graph.targets >= graph.size)
-    exits = branches.sum(branches.probabilities * np.where(leaves, 1, 1 - graph.discount))
-    moves = graph.matrix(graph.discount * branches.probabilities)[:, : graph.size]
-    order = _sparse_order(moves)
-    moves = sparse.csr_array(moves[order][:, order])
-    rights = np.column_stack([exits, costs])[order]
-    solution = _solve(
-        moves.indptr.astype(np.int64), moves.indices.astype(np.int64), moves.data, rights, MOST_ELIMINATION_WORK
-    )
-    return solution[np.argsort(order), 1:] if len(solution) and np.isfinite(solution).all() else None
+    exits = branches.sum(branches.probabilities * np.where(branches.stops | graph.escapes, 1, 1 - graph.discount))
+    factors = Factors.of(graph.matrix(graph.discount * branches.probabilities)[:, : graph.size], exits, most_work)
+    solution = None if factors is None else factors.solve(costs)
+    return solution if solution is not None and np.isfinite(solution).all() else None
 
 
 def step_costs(graph: StateGraph) -> Array:
@@ -61,20 +83,36 @@ def _sparse_order(moves: sparse.csr_array) -> Array:
 
 
 @compiled
-def _solve(offsets: Array, columns: Array, entries: Array, rights: Array, most_work: float) -> Array:
-    """Row by row. Column 0 of `rights` has the chances of stopping. The result is empty on failure."""
-    size, work, used = len(rights), 0, 0
-    ends, kept, values = np.zeros(size + 1, np.int64), np.empty(4 * size, np.int64), np.empty(4 * size)
-    row, seen, later = np.zeros(size), np.full(size, -1), np.empty(size, np.int64)
+def _factorised(
+    offsets: Array, columns: Array, entries: Array, exits: Array, most_work: float
+) -> tuple[Array, Array, Array, Array]:
+    """Row by row. The pivots are empty on failure."""
+    size, work, used = len(exits), 0, 0
+    starts, kept, values = np.zeros(2 * size + 1, np.int64), np.empty(4 * size, np.int32), np.empty(4 * size)
+    row, seen, later, pivots = np.zeros(size), np.full(size, -1), np.empty(size, np.int64), np.empty(size)
     for i in range(size):
-        earlier, count, factor, source = [i], 0, 1.0, i
+        if used + size > len(kept):
+            kept, values = np.concatenate((kept, kept)), np.concatenate((values, values))
+        earlier, count = [i], 0
         seen[i] = i
+        for entry in range(offsets[i], offsets[i + 1]):
+            j = columns[entry]
+            seen[j], row[j] = i, entries[entry]
+            if j < i:
+                heapq.heappush(earlier, j)
+            elif j > i:
+                later[count] = j
+                count += 1
         while True:
-            first, end = (offsets[i], offsets[i + 1]) if source == i else (ends[source], ends[source + 1])
-            places, terms = (columns, entries) if source == i else (kept, values)
-            work += end - first
+            source = heapq.heappop(earlier)
+            if source == i:
+                break
+            factor, first, end = row[source], starts[2 * source + 1], starts[2 * source + 2]
+            kept[used], values[used] = source, factor
+            used, work = used + 1, work + end - first
+            exits[i] += factor * exits[source]
             for entry in range(first, end):
-                j = places[entry]
+                j = kept[entry] + 0  # As a wide integer, like the rest of the heap.
                 if seen[j] != i:
                     seen[j], row[j] = i, 0.0
                     if j < i:
@@ -82,28 +120,34 @@ def _solve(offsets: Array, columns: Array, entries: Array, rights: Array, most_w
                     else:
                         later[count] = j
                         count += 1
-                row[j] += factor * terms[entry]
-            source = heapq.heappop(earlier)
-            if source == i:
-                break
-            factor = row[source]
-            for column in range(rights.shape[1]):
-                rights[i, column] += factor * rights[source, column]
-        pivot = rights[i, 0]
+                row[j] += factor * values[entry]
+        pivot = exits[i]
         for entry in range(count):
             pivot += row[later[entry]]
         if pivot < SMALLEST or work > most_work:
-            return rights[:0]
-        if used + count > len(kept):
-            kept, values = np.concatenate((kept, kept)), np.concatenate((values, values))
+            return starts, kept[:0], values[:0], pivots[:0]
         for entry in range(count):
             kept[used + entry], values[used + entry] = later[entry], row[later[entry]] / pivot
+        starts[2 * i + 1], starts[2 * i + 2], pivots[i], exits[i] = used, used + count, pivot, exits[i] / pivot
         used += count
-        ends[i + 1] = used
-        for column in range(rights.shape[1]):
-            rights[i, column] /= pivot
-    for i in range(size - 1, -1, -1):
-        for entry in range(ends[i], ends[i + 1]):
-            for column in range(rights.shape[1]):
-                rights[i, column] += values[entry] * rights[kept[entry], column]
-    return rights
+    return starts, kept[:used], values[:used], pivots
+
+
+@compiled
+def _substitute(
+    starts: Array, columns: Array, entries: Array, pivots: Array, values: Array, added: Array, scales: Array, times: int
+) -> None:
+    """Forwards and then backwards, in place, for each row of `values`."""
+    for number in range(len(values)):
+        own = values[number]
+        for _ in range(times):
+            for i in range(len(pivots)):
+                total = scales[i] * own[i] + added[number, i]
+                for entry in range(starts[2 * i], starts[2 * i + 1]):
+                    total += entries[entry] * own[columns[entry]]
+                own[i] = total / pivots[i]
+            for i in range(len(pivots) - 1, -1, -1):
+                total = own[i]
+                for entry in range(starts[2 * i + 1], starts[2 * i + 2]):
+                    total += entries[entry] * own[columns[entry]]
+                own[i] = total * (total > 1e-300)  # Arithmetic on subnormal numbers is very slow.

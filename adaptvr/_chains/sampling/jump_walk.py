@@ -55,8 +55,9 @@ class JumpWalk(BatchWalk):
             starts[:, size:].astype(float).ravel(),
         )
         paths, values, jumps = np.arange(count), measure.values(starts), np.ascontiguousarray(process.jumps.T)
-        # The columns are each path's log weight, log exploration weight, length, and whether it hit the target.
-        figures, history = np.zeros((count, 4)), []
+        # The columns are each path's log weight, log exploration weight, length, and whether it hit the target;
+        # then the kind of the jump that ended it, and the time left after that.
+        figures, history, lasts = np.zeros((count, 6)), [], starts.copy() if self.keeps_exits else None
         fixed: Any = (*self._settings(), tuple(exploration or Exploration.none(count)), self._net())
         for step in range(max_length):
             if len(paths) == 0 or not budget.allows(len(paths)):
@@ -68,7 +69,9 @@ class JumpWalk(BatchWalk):
             if not are_valid:
                 process._reject_rates(rates, states.T)
             with _MODEL_LOCK:
-                hits, stops = process._ends(successors.T)
+                hits, stops = process._hits(states.T, owners, kinds, successors.T)
+            if lasts is not None:
+                lasts[paths, :size] = states.T
             ahead = self._values(states, times, successors, owners, stops, measure.network is None)
             *moved, notes, is_sound = advance(
                 states, times, paths, values, rates, offsets, owners, kinds, successors, hits, stops, ahead,
@@ -87,7 +90,12 @@ class JumpWalk(BatchWalk):
         scored = (paid | cut_off) & np.isfinite(log_units)
         visits = _visits(history, count) if history else None
         lengths = figures[:, 2].astype(np.int64)
-        return Paths(1.0 * scored, np.where(scored, log_units, 0), lengths, paid, cut_off, figures[:, 1], visits)
+        if lasts is not None and self.chain._has_deadline:
+            lasts[:, -1] = figures[:, 5]
+        exits = () if lasts is None else (lasts, figures[:, 4].astype(np.int32))
+        return Paths(
+            1.0 * scored, np.where(scored, log_units, 0), lengths, paid, cut_off, figures[:, 1], visits, *exits
+        )
 
     def _settings(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The `measure` and `clock` arguments of `advance`."""

@@ -102,6 +102,10 @@ class Paths:
     cut_off: Array  # This is true if it was ended early, in which case v stands in for the rest of it.
     log_exploration_weights: Array  # This is log(its probability without exploration / that with it).
     visits: ChainVisits | None = None
+    # If the walk `keeps_exits`: the state from which each path made its last jump, with any time left after that jump,
+    # and the jump's kind. They mean nothing unless the path paid.
+    exit_states: Array | None = None
+    exit_kinds: Array | None = None
 
     @classmethod
     def joined(cls, parts: list[Paths]) -> Paths:

@@ -8,7 +8,6 @@ matrix, whatever the scale of μ. Its rounding error grows with the length of pa
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +29,7 @@ from adaptvr._chains.tuning import (
 )
 
 NEWTON_STEPS = 60
+SOLVER_ERROR = 1e-15 * STIFF_PATH_LENGTH  # This is rounding, over the longest paths that Newton's method is used on.
 EXACT, ROUGH = 1e-7, 0.3  # These bound the last Newton step. The error left is about its square.
 
 
@@ -37,22 +37,30 @@ def solve_values(graph: StateGraph, budget: Budget) -> Array:
     """μ for costs of either sign, as the difference of two non-negative problems."""
     values = np.zeros(graph.size)
     for sign in (1, -1):
-        part = replace(graph, branches=replace(graph.branches, costs=np.maximum(sign * graph.branches.costs, 0)))
-        values += sign * np.exp(solve_log_values(part, budget))
+        values += sign * np.exp(solve_log_values(graph.costing(np.maximum(sign * graph.branches.costs, 0)), budget))
     return values
 
 
 def solve_log_values(graph: StateGraph, budget: Budget, exactly: bool = True) -> Array:
     """log μ for non-negative costs, with the frontier worth 0. If not `exactly`, a quick lower bound."""
+    if exactly:
+        return checked_log_values(graph, budget)[0]
     moves, log_costs = _recurrence(graph)
-    (log_values,), is_accurate = _solve_each([moves], log_costs, budget, EXACT if exactly else np.inf)
-    if is_accurate or not exactly or not budget.allows():
-        return log_values
+    return _solve_each([moves], log_costs, budget, np.inf)[0][0]
+
+
+def checked_log_values(graph: StateGraph, budget: Budget) -> tuple[Array, bool]:
+    """log μ, and whether a solver converged to within about `SOLVER_ERROR` of it."""
+    moves, log_costs = _recurrence(graph)
+    (log_values,), is_accurate = _solve_each([moves], log_costs, budget, EXACT)
+    if is_accurate or not budget.allows():
+        return log_values, is_accurate
     log_unit = log_costs.max()
     if (values := eliminated(graph, np.exp(log_costs - log_unit)[:, None])) is None:
-        return log_values
+        return log_values, False
     # Newton's values are kept where these have underflowed.
-    return np.where(values[:, 0] > 1e-280, np.log(np.maximum(values[:, 0], 1e-280)) + log_unit, log_values)
+    is_held = values[:, 0] > 1e-280
+    return np.where(is_held, np.log(np.maximum(values[:, 0], 1e-280)) + log_unit, log_values), bool(is_held[0])
 
 
 def log_most_likely(graph: StateGraph) -> Array:
@@ -130,7 +138,7 @@ class _System:
         if tolerance == np.inf:
             return log_values
         lower_bounds = log_values
-        work = _factorising_work(self.moves)
+        work = factorising_work(self.moves)
         factorise = work <= QUICK_FACTORISING_WORK
         for _ in range(NEWTON_STEPS):
             if not budget.allows():
@@ -182,7 +190,7 @@ def _rounding(log_values: Array) -> float:
     return 1e-15 * (1 + np.abs(log_values).max())
 
 
-def _factorising_work(moves: sparse.csr_array) -> float:
+def factorising_work(moves: sparse.csr_array) -> float:
     """About how many operations a banded LU factorisation takes: states × bandwidth²."""
     position = np.argsort(csgraph.reverse_cuthill_mckee(moves))
     entries = moves.tocoo()

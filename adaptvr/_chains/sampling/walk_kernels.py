@@ -139,7 +139,7 @@ def advance(
 
     `values` has log v at the successors and then, with a deadline, at the states now and a little later. It is filled
     in here unless the net has no layers. `figures` has for each path its log weight, log exploration weight, length,
-    and whether it hit the target.
+    whether it hit the target, and the kind of the jump that ended it with the time left after that.
 
     Returns the new states, times, paths and their log v; a row for each jump if it is to `record` (row, choice, chance,
     the measure's own probability, log v, residual); and whether no v was NaN.
@@ -206,7 +206,7 @@ def advance(
                     notes[noted, column] = note
                 noted += 1
             if stops[taken]:
-                figures[path, 3] = hits[taken]
+                figures[path, 3], figures[path, 4], figures[path, 5] = hits[taken], kinds[taken], time
                 continue
             value = values[taken]
         # A path with a hopelessly small weight faces Russian roulette.

@@ -49,12 +49,11 @@ from adaptvr._chains.tuning import (
     LOG_ANCHOR,
     LOST_ROUTE_ERROR,
     MOST_BELLMAN_ROWS,
+    SOLVED_DIRECTLY,
     TIMED_ANCHOR,
 )
 from adaptvr._training.named import Bellman, Implementation
 from adaptvr._training.trainer import Quality, Report, Task
-
-SOLVED_DIRECTLY = 1_500_000  # A `Table` is solved for on at most this many states.
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,7 @@ def explore(simulator: Simulator, sweep: bool) -> InitialValues | None:
     With `sweep`, a lower bound adds up many paths from each state. Without it, only the most likely one counts.
     """
     chain = simulator.chain
-    if chain._has_fixed_jumps and simulator.for_sampling and simulator.graph is None:
+    if (chain._has_fixed_jumps or chain._has_deadline) and simulator.for_sampling and simulator.graph is None:
         return _search(simulator, sweep)
     paths = simulator.record(Plain(chain.discount), PLAIN_PILOT_PATHS, PLAIN_PILOT_LENGTH)
     episodes = simulator.episodes(paths)

@@ -11,12 +11,12 @@ from adaptvr._base.budget import Budget
 from adaptvr._chains.estimators.chain_run import ChainRun
 from adaptvr._chains.estimators.long_run import pilot_ratio, poisson_solution
 from adaptvr._chains.problems.chain import Chain
-from adaptvr._chains.problems.long_run import SteadyState
+from adaptvr._chains.problems.long_run import LongRun
 from adaptvr._chains.sampling.solve import solve_values
 from adaptvr._sampling.request import Goal, Request
 
 
-def poisson_chain(problem: SteadyState, approximator: object, rng: np.random.Generator, budget: Budget) -> Chain:
+def poisson_chain(problem: LongRun, approximator: object, rng: np.random.Generator, budget: Budget) -> Chain:
     """The centred cycle. Its mean is solved for if the chain can be enumerated, and otherwise comes from a pilot."""
     request = Request(Goal(), rng, budget.share(0.3))
     reward, duration = (ChainRun.on(chain, request).graph for chain in (problem._learned_chain(), problem._duration()))

@@ -114,7 +114,7 @@ class Simulator:
         )
         usual = np.quantile(lengths, 0.95)
         limit = usual + min(usual, 500) + 3 * lengths.std() + 50
-        quality = _quality(paths, direct, measure.scores_directly)
+        quality = quality_of(paths, direct, measure.scores_directly)
         # Paths that do not finish are the first sign of a sampler going wrong.
         penalty = 10 * max(float(paths.cut_off[direct].mean()) - 0.01, 0) * self.for_sampling
         if penalty:
@@ -129,7 +129,7 @@ class Simulator:
         )
 
 
-def _quality(paths: Paths, direct: Array, scores_at_end: bool) -> Quality:
+def quality_of(paths: Paths, direct: Array, scores_at_end: bool) -> Quality:
     """The relative error of one path. Paths that explored, weighted back, add what direct paths seldom show."""
     scores = np.where(paths.cut_off, 0.0, paths.scores) if scores_at_end else paths.scores
     values, log_unit = in_one_unit(scores[direct], paths.log_units[direct])

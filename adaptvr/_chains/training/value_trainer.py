@@ -22,7 +22,7 @@ from adaptvr._approximators.table import Table
 from adaptvr._base.typing import Array
 from adaptvr._chains.estimators.chain_run import QUICKLY_ENUMERATED
 from adaptvr._chains.problems.chain import Chain
-from adaptvr._chains.problems.graph import enumerate_states
+from adaptvr._chains.problems.listing import enumerate_states
 from adaptvr._chains.sampling.dead_ends import stopping_at_dead_ends
 from adaptvr._chains.sampling.measures import require_non_negative_costs
 from adaptvr._chains.sampling.samplers import JumpMultipliers

@@ -1,0 +1,1 @@
+"""Answers from linear algebra on listed states, with no sampling."""

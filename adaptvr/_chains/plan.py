@@ -1,0 +1,166 @@
+"""What `estimate` does with a chain. It takes the method that should need the least work, counted in plain steps.
+
+1. A chain with few states is solved at once.
+2. A pilot of plain paths says what plain sampling would cost. A direct solve may take as much.
+3. If that is less than training would cost, plain sampling is used, unless its own checks then cast doubt on it.
+4. Otherwise a net is trained (`strategies.py`), which may yet give way to a larger solve or to plain sampling.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from adaptvr._approximators.linear_basis import LinearBasis
+from adaptvr._base.budget import Budget, BudgetExhausted
+from adaptvr._base.calls import is_interrupted, until_interrupt
+from adaptvr._base.estimate import Estimate
+from adaptvr._base.threads import one_thread
+from adaptvr._chains.direct.horizons import HorizonSolver
+from adaptvr._chains.direct.solver import Solver
+from adaptvr._chains.direct.totals import TotalSolver
+from adaptvr._chains.estimators.chain_run import ChainRun, walk_on
+from adaptvr._chains.estimators.path_source import PathSource
+from adaptvr._chains.problems.chain import Chain
+from adaptvr._chains.problems.horizon import Limited
+from adaptvr._chains.sampling.measures import Plain
+from adaptvr._chains.sampling.plain_walk import PlainWalk
+from adaptvr._chains.tuning import (
+    DIRECT_WORK,
+    FEWEST_PAYING_PATHS,
+    GENERAL_STEP_WORK,
+    LEAST_TRAINING,
+    MOST_NET_COORDINATES,
+    PILOT_LENGTH,
+    PILOT_PATHS,
+    PILOT_STEPS,
+    TRAINING_WORK,
+)
+from adaptvr._sampling.request import Request
+from adaptvr._sampling.run import salvaged
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """What plain paths have shown. The estimate is None if they did not all end."""
+
+    estimate: Estimate | None = None
+    hits: int = 0
+    paying_share: float = 0.0
+    path_work: float = math.inf
+    has_negative_costs: bool = False
+
+    @classmethod
+    def of(cls, chain: Chain, request: Request) -> Pilot:
+        """A few paths first, and more only if those were short."""
+        walk, rng = walk_on(chain, None, Plain(chain.discount)), request.spare_rng().spawn(1)[0]
+        source, budget = PathSource(chain, walk, PILOT_LENGTH, "plain Monte Carlo"), request.budget.share(0.15)
+        weight = 1 if isinstance(walk, PlainWalk) else GENERAL_STEP_WORK
+        budget.limit, (fewest, most) = min(budget.limit, PILOT_STEPS / weight), PILOT_PATHS
+        with until_interrupt(), one_thread():
+            tally = source.draw(fewest, rng, budget)
+            count = min(int(0.3 * budget.evaluations_left * tally.n / max(tally.evaluations, 1)), most)
+            count = min(count, 1_000_000 // len(chain.initial_state) ** (1 + (weight > 1)))
+            if not tally.cut_off and count > fewest and not (more := source.draw(count, rng, budget)).cut_off:
+                tally = tally.merged(more)
+            estimate = None if tally.cut_off else source.estimate(tally)
+            work = weight * tally.evaluations / tally.n * (1 + len(chain.initial_state) / 20)
+            return cls(estimate, tally.hits, tally.hits / tally.n, work, tally.moments.lowest < 0)
+        return cls()
+
+    @property
+    def is_usable(self) -> bool:
+        return self.estimate is not None and self.hits >= FEWEST_PAYING_PATHS
+
+    @property
+    def error(self) -> float:
+        """The coefficient of variation of one path."""
+        return math.sqrt(self.estimate.relative_variance) if self.estimate is not None and self.is_usable else math.inf
+
+    def work(self, request: Request) -> float:
+        """What plain sampling to the tolerance would take."""
+        if self.estimate is None or not self.is_usable:
+            return math.inf
+        return self.estimate.n * min(request.goal.shortfall(self.estimate), 1e100) ** 2 * self.path_work
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The alternatives to training."""
+
+    solver: Solver
+    pilot: Pilot
+    run: ChainRun
+
+    def plainly(self, request: Request, reason: str) -> Estimate:
+        chain, method = self.run.chain, f"plain Monte Carlo, as {reason}"
+        result = salvaged(
+            lambda: replace(self.run, request=request).sample(Plain(chain.discount), method), request.budget
+        )
+        return replace(result, approximator=_constant_control(chain, result))
+
+
+Learner = Callable[[Plan, Request], Estimate]
+
+
+def planned(chain: Chain, request: Request, learner: Learner) -> Estimate:
+    solver = HorizonSolver(cast(Limited, chain), request) if chain._is_timed else TotalSolver(chain, request)
+    pilot, (least, most, _) = Pilot() if solver.is_small() else Pilot.of(chain, request), DIRECT_WORK
+    if (result := solver.attempt(float(np.clip(pilot.work(request), least, most)))) is not None:
+        return result
+    plan, plain = Plan(solver, pilot, ChainRun.unlisted(chain, request)), None
+    if reason := _reason_not_to_train(plan, request):
+        plain = plan.plainly(request, reason)
+        if plain.status != "doubtful" or is_interrupted() or _is_too_small_to_train(request.budget):
+            return _or_pilot(plain, pilot, request)
+        plan = replace(plan, pilot=Pilot(has_negative_costs=pilot.has_negative_costs))  # Plain paths miss something.
+        if len(chain.initial_state) > MOST_NET_COORDINATES:
+            return plain
+    result = None
+    with contextlib.suppress(BudgetExhausted):
+        result = learner(plan, request)
+    if result is None or (plain is not None and result.status == "doubtful" and not _is_sharper(result, plain)):
+        result = plain or plan.plainly(request, "nothing could be trained")
+    return _or_pilot(result, pilot, request)
+
+
+def _reason_not_to_train(plan: Plan, request: Request) -> str:
+    if not plan.pilot.is_usable:
+        return ""
+    if plan.pilot.work(request) <= TRAINING_WORK:
+        return "that is quicker than training"
+    if len(plan.run.chain.initial_state) > MOST_NET_COORDINATES:
+        return "the states are too wide for a net"
+    return "the budget is too small for training" * _is_too_small_to_train(request.budget)
+
+
+def _is_too_small_to_train(budget: Budget) -> bool:
+    return budget.evaluations_left < LEAST_TRAINING[0] or budget.seconds_left < LEAST_TRAINING[1]
+
+
+def _is_sharper(result: Estimate, other: Estimate) -> bool:
+    return bool(result.n > 0 and result.relative_error < other.relative_error)
+
+
+def _or_pilot(result: Estimate, pilot: Pilot, request: Request) -> Estimate:
+    """If the budget ended before the method had anything sound to show, the pilot's own estimate may be the best."""
+    own = pilot.estimate
+    if own is None or pilot.hits == 0 or result.status != "doubtful" or _is_sharper(result, own):
+        return result
+    own = replace(own, method="plain Monte Carlo, from the pilot alone", approximator=result.approximator)
+    return own._with_warnings("The budget ended before rare branches were checked. Allow more time or evaluations.")
+
+
+def _constant_control(chain: Chain, result: Estimate) -> LinearBasis | None:
+    """A result always carries an approximator. With nothing learned, it is the answer in every state."""
+    if not 0 < abs(result.mean) < math.inf:
+        return None
+    basis = LinearBasis(degree=0, interactions=False, boundaries=False, log=bool(result.mean > 0))
+    described = chain.checkpoint_description() | {"purpose": "control_variate", "ended": "not trained"}
+    with one_thread():
+        return basis.fit(chain._start(), [result.mean])._with(trained_for_=described)

@@ -1,0 +1,73 @@
+"""Plain paths of a jump process, which need only the successor that they take."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from adaptvr._base.budget import Budget
+from adaptvr._base.typing import Array
+from adaptvr._chains.problems.horizon import Limited, jump_process_of
+from adaptvr._chains.sampling.batch_walk import BatchWalk, Watched
+from adaptvr._chains.sampling.paths import Exploration, Paths
+
+
+@dataclass(frozen=True)
+class PlainWalk(BatchWalk):
+    """It draws the same distribution of paths as the `general` walk, and leaves exploring and recording to that."""
+
+    general: type[BatchWalk] = BatchWalk
+
+    def run(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        budget: Budget,
+        max_length: int,
+        exploration: Exploration | None = None,
+        record: bool = False,
+        starts: Array | None = None,
+        watch: Callable[[Watched], None] | None = None,
+    ) -> Paths:
+        chain, process = cast(Limited, self.chain), jump_process_of(self.chain)
+        if exploration is not None or record or watch is not None or self.keeps_exits:
+            walk = self.general(chain, self.measure, self.keeps_exits)
+            return walk.run(count, rng, budget, max_length, exploration, record, starts, watch)
+        starts = np.repeat(chain._start(), count, axis=0) if starts is None else starts
+        states, times, active = chain._untimed_states(starts), starts[:, -1], np.arange(count)
+        scores, lengths, paid = np.zeros(count), np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
+        for step in range(max_length):
+            if len(active) == 0 or not budget.allows(len(active)):
+                break
+            budget.record(len(active))
+            kinds, arrivals, rates = process._drawn_moves(states, rng.random(len(active)))
+            jumps, gains = rates > 0, np.zeros(len(active))
+            if chain._has_deadline:
+                with np.errstate(divide="ignore"):
+                    left = np.maximum(times - rng.standard_exponential(len(active)) / rates, 0)
+                jumps = left > 0
+                if chain._pays_for_time:
+                    gains = chain._flows(states) * (times - left)
+                    if not jumps.all():
+                        gains[~jumps] += chain._final_values(states[~jumps])
+                times = left
+            going = jumps.copy()
+            if jumps.all():
+                costs, stops, arrivals = process._results(states, kinds, arrivals)
+                gains, going = gains + costs, ~stops
+            else:
+                if not chain._has_deadline:
+                    gains[~jumps] = process._dead_end_results(states[~jumps])[0]
+                if jumps.any():
+                    costs, stops, arrivals[jumps] = process._results(states[jumps], kinds[jumps], arrivals[jumps])
+                    gains[jumps], going[jumps] = gains[jumps] + costs, ~stops
+            if gains.any():
+                scores[active] += gains
+                paid[active[gains != 0]] = True
+            lengths[active], states = step + 1, arrivals
+            if not going.all():
+                states, times, active = states.compress(going, axis=0), times[going], active[going]
+        cut_off = np.zeros(count, dtype=bool)
+        cut_off[active] = True
+        return Paths(scores, np.zeros(count), lengths, paid, cut_off, np.zeros(count))

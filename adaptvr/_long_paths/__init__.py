@@ -1,0 +1,1 @@
+"""Long-run means from paths that never end, for any process that has a `Motion`."""
