@@ -23,8 +23,8 @@ def distance(result, truth, its_error=0.0):
     return abs(result.mean - truth) / np.hypot(result.standard_error, its_error * truth)
 
 
-def row(name, problem, truth, its_error, seeds):
-    results = [av.estimate(problem, rtol=0.01, rng=seed) for seed in range(seeds)]
+def row(name, problem, truth, its_error, seeds, rtol=0.01, **options):
+    results = [av.estimate(problem, rtol=rtol, rng=seed, **options) for seed in range(seeds)]
     seconds = [result.seconds for result in results]
     cells = [
         name,
@@ -50,10 +50,7 @@ def further():
             if problem.horizon
             else av.train(problem, av.Table())(problem.initial_state)[0]
         )
-        with (
-            mock.patch("adaptvr._chains.automatic.SOLVED_AT_ONCE", 1),
-            mock.patch("adaptvr._chains.automatic.SOLVED_DIRECTLY", 1),
-        ):
+        with mock.patch("adaptvr._chains.direct.solver.Solver.attempt", return_value=None):
             row(name, problem, exact, 0.0, seeds=1)
 
 

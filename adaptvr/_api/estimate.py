@@ -22,15 +22,15 @@ def estimate(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """Learn the problem's value function, then estimate with it.
+    """Choose a method, learn what it needs, and estimate. The result's `method` says what was done.
 
-    If the reachable states are few enough to enumerate, it solves for a `Table`. Otherwise it trains a `NeuralNet`,
-    for as long as that saves more time than it takes. Then it draws fresh paths by importance sampling, or with a
-    martingale control variate if some costs are negative. If they cast doubt on the net, it trains further and
-    samples afresh. The result's `method` says what was done.
+    A chain is solved if its states can be listed, or enough of those near its start. If a pilot shows that plain
+    sampling is quicker, that is used. Otherwise it trains a `NeuralNet`, for as long as that saves more time than it
+    takes. Then it draws fresh paths by importance sampling, or with a martingale control variate. If they cast doubt on
+    the net, it trains further and samples afresh.
 
-    A small process that jumps very often before its deadline is solved. So is a long-run quantity with a few unbounded
-    coordinates. A larger `SteadyState` with long cycles is averaged over long paths, with quadratic controls.
+    A large `SteadyState` is averaged over long paths, with a learned control. A rare reward, or a `MeanHittingTime`,
+    gets a learned sampler on excursions from those paths.
 
     For a `RareEvent` or an `Expectation` it trains a `GaussianMixture`, and samples from it with Sobol points. For an
     `Expectation` it also fits a `SteinControl` to the same evaluations, and uses whichever leaves less variance.
@@ -41,7 +41,8 @@ def estimate(
     Parameters
     ----------
     problem : Chain, ContinuousChain, OptimalStopping, SteadyState, MeanHittingTime, RareEvent or Expectation
-        Or a problem of a kind that you have added with `register`.
+        Or a `RewardAtTime`, `AccumulatedReward`, `Reachability` or `Survival`, or a problem of a kind that
+        you have added with `register`.
     rtol, atol : float, optional
         The half-width of the 95% interval to reach, relative or absolute. With no tolerance and no
         budget, `rtol` is 0.01.

@@ -8,7 +8,7 @@ least-squares fit. Compiled loops must take these as arguments, as numba's cache
 """
 
 # --- Choosing a method (plan.py, strategies.py) ---
-# Checked by the scoreboard, also with `--by-hand`, and by large_chains.py, also with `budgets`.
+# Checked by the scoreboard, long_runs.py, and large_chains.py, also with `budgets`.
 # Work is counted in plain steps of a small jump process, of which a second holds about 1e7.
 
 # The pilot has a few paths and then up to many, of at most so many steps each and in all. More see rarer costs, slowly.

@@ -191,6 +191,6 @@ def test_a_steady_state_whose_start_is_never_seen_again(seed):
 
 
 def test_a_throughput_is_a_reward_for_jumps():
-    departures = av.SteadyState(queues(0.8), lambda x: x[:, 0], jump_reward=lambda x, y: 10.0 * (y < x)[:, 0])
-    assert_solved(av.estimate(departures, rtol=1e-7, rng=0), 4 + 10)
-    assert_agrees(av.monte_carlo(departures, n=100_000, rng=0), 14)
+    departures = av.SteadyState(queues(0.5), lambda x: x[:, 0], jump_reward=lambda x, y: 10.0 * (y < x)[:, 0])
+    assert_solved(av.estimate(departures, rtol=1e-7, rng=0), 1 + 10)
+    assert_agrees(av.monte_carlo(departures, n=100_000, rng=0), 11)

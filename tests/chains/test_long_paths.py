@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from reference import assert_agrees, population, queues
 from scipy import linalg, stats
-from sklearn.neighbors import KNeighborsRegressor
+from sklearn.linear_model import LinearRegression
 
 import adaptvr as av
 
@@ -57,9 +57,9 @@ NETWORK = av.SteadyState(queues(*[0.7] * 5), population)
     [
         (None, 100),
         (av.LinearBasis(degree=2), 6),
-        (av.NeuralNet(), 25),
-        (av.KernelRidge(centres=60), 2),
-        (KNeighborsRegressor(20), 1),
+        (av.NeuralNet(), 6),
+        (av.KernelRidge(centres=30), 2),
+        (LinearRegression(), 1),
     ],
     ids=repr,
 )

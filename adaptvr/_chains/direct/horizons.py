@@ -32,7 +32,8 @@ class HorizonSolver(Solver):
     def attempt(self, work: float, is_last_resort: bool = False) -> Estimate | None:
         if self.by_steps is not None:
             self.listing.grow(int(SOLVED_AT_ONCE / self.horizon) + 1, SOLVED_AT_ONCE, self.request.budget.share(0.1))
-            if self.listing.is_complete and (result := self.by_steps.attempt(work, True)):
+            is_small = self.listing.is_complete and self.listing.count * self.horizon <= SOLVED_AT_ONCE
+            if is_small and (result := self.by_steps.attempt(work, True)):
                 return result
         result = super().attempt(work, is_last_resort)
         return result if result or self.by_steps is None else self.by_steps.attempt(work, is_last_resort)
