@@ -5,7 +5,7 @@ gain of a path from x until it is killed, at a later visit, stationarity gives
 
     E[gain of a visit] = E[κ(X) U(X)].
 
-This is the decomposition into cycles on a recurrent set (Nicola, Shahabuddin and Heidelberger, 1993; Bisewski,
+This is the decomposition into cycles on a recurrent set (Nicola and others, 1993; Bisewski,
 Crommelin and Mandjes, 2019), with soft edges, so that U is smooth enough to learn. Plain long paths give the states X.
 From those, an *excursion* is sampled with a learned sampler up to its first reward, and plainly from there on.
 
@@ -27,7 +27,7 @@ from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Array
 from adaptvr._chains.estimators.continued import ContinuedRun, Starts
 from adaptvr._chains.problems.derived import Derived, Rule
-from adaptvr._chains.problems.motion import ChainMotion, require_moves
+from adaptvr._chains.problems.motion import ChainMotion, no_way_out
 from adaptvr._chains.sampling.measures import Measure
 from adaptvr._chains.tuning import (
     FEWEST_STARTS,
@@ -131,8 +131,7 @@ class Excursions:
 
 
 def _refused(states: Array) -> tuple[Array, Array]:
-    require_moves(np.zeros(len(states)), states)
-    raise AssertionError
+    raise no_way_out(states[0])
 
 
 class _Pool:

@@ -14,12 +14,16 @@ from adaptvr._chains.problems.rewards import Rewards
 from adaptvr._long_paths.motion import Motion, Moves
 
 
+def no_way_out(state: Array) -> ValueError:
+    return ValueError(
+        f"State {state.tolist()} has no way out, so the process does not come back to `initial_state` and has no long "
+        "run. Give that state a positive rate."
+    )
+
+
 def require_moves(chances: Array, origins: Array) -> None:
     if not chances.all():
-        raise ValueError(
-            f"State {origins[np.argmin(chances)].tolist()} has no way out, so the process does not come back to "
-            "`initial_state` and has no long run. Give that state a positive rate."
-        )
+        raise no_way_out(origins[np.argmin(chances)])
 
 
 @dataclass
