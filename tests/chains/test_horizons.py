@@ -65,7 +65,7 @@ def test_reaction_networks(is_solved, request):
     )
     assert_agrees(av.estimate(birth_death, rng=0), 2.9859608e-7, digits=8)
     assert_agrees(result := av.estimate(ISOMERS, rng=0), 1.1911484e-5, digits=8)
-    assert ("uniformisation" if is_solved else "NeuralNet") in result.method
+    assert ("solved" if is_solved else "NeuralNet") in result.method
     reused = av.importance_sampling(ISOMERS, result.approximator, n=2000, rng=1)
     assert_agrees(reused, 1.1911484e-5)
     assert reused.relative_variance < 1
