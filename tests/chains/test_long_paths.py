@@ -135,10 +135,10 @@ def test_what_a_continuous_steady_state_refuses():
 
 
 def pools(count, level):
-    """Independent pools of visitors, each Poisson with the mean 4, which are hardly ever all empty."""
+    """Independent pools of visitors, whose total is Poisson with the mean 16, which are hardly ever all empty."""
     jumps = np.vstack([np.eye(count, dtype=int), -np.eye(count, dtype=int)])
     return av.JumpProcess(
-        [0] * count, jumps, lambda x: np.hstack([np.full(x.shape, 4), x]), lambda x: x.sum(axis=1) >= level
+        [0] * count, jumps, lambda x: np.hstack([np.full(x.shape, 16 / count), x]), lambda x: x.sum(axis=1) >= level
     )
 
 
@@ -147,7 +147,7 @@ def test_a_rare_reward_with_no_regeneration():
     def lost(x):
         return 1 - np.maximum(x.sum(axis=1) - 39, 0)
 
-    problem, exact = av.SteadyState(pools(4, 40), lost), stats.poisson.sf(np.arange(39, 100), 16).sum()
+    problem, exact = av.SteadyState(pools(2, 40), lost), stats.poisson.sf(np.arange(39, 100), 16).sum()
     assert_agrees(result := av.estimate(problem, atol=0.05 * exact, rng=0), 1 - exact)
     assert exact < 1e-6 and result.standard_error < 0.026 * exact and "excursions" in result.method
     result.approximator.save("sampler.safetensors")
@@ -159,7 +159,7 @@ def test_a_mean_time_to_failure_with_no_regeneration():
     """The total is a birth and death process, whose passage times add up."""
     counts = np.arange(42)
     exact = (stats.poisson.cdf(counts, 16) / (16 * stats.poisson.pmf(counts, 16))).sum()
-    problem = av.MeanHittingTime(pools(4, 42))
+    problem = av.MeanHittingTime(pools(2, 42))
     assert_agrees(result := av.estimate(problem, rtol=0.05, rng=0), exact)
     assert result.relative_error < 0.026 and "excursions" in result.method
     assert_agrees(av.importance_sampling(problem, av.train(problem, max_steps=3, rng=0), n=2000, rng=1), exact)

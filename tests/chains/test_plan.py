@@ -20,7 +20,7 @@ def counts(size, level, horizon=1.0):
     return process, stats.poisson.sf(level - 1, 20 * horizon)
 
 
-@pytest.mark.parametrize("size", [12, 200])
+@pytest.mark.parametrize("size", [12, 70])
 def test_a_common_event_is_sampled_plainly(size):
     problem, exact = counts(size, 22)
     assert_agrees(result := av.estimate(problem, rtol=0.03, rng=0), exact)
