@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 from generated_chains import jumping_walk, long_and_short, potential, walk
-from generated_long_runs import open_network, stiff_deadline
+from generated_long_runs import NETWORKS
 from scipy import optimize, stats
 
 import adaptvr as av
@@ -85,6 +85,6 @@ def network(rng):
 
 STATIC, CHAINS = (
     (half_spaces, series_parallel, network),
-    (potential, walk, long_and_short, jumping_walk, open_network, stiff_deadline),
+    (potential, walk, long_and_short, jumping_walk, *NETWORKS),
 )
 GENERATORS = {own.__name__: own for own in STATIC + CHAINS}

@@ -15,6 +15,7 @@ The reward's usual value, its `baseline`, is taken out first, so an availability
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from adaptvr._base.budget import BudgetExhausted
+from adaptvr._base.compile import compiled
 from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Array
@@ -30,10 +32,11 @@ from adaptvr._chains.problems.derived import Derived, Rule
 from adaptvr._chains.problems.motion import ChainMotion, no_way_out
 from adaptvr._chains.sampling.measures import Measure
 from adaptvr._chains.tuning import (
-    FEWEST_STARTS,
     KILLING_RATE,
     MOST_START_ENTRIES,
     RARE_REWARD_SHARE,
+    STARTS_AT_A_TIME,
+    STARTS_PER_MEMORY,
     STARTS_SHARE,
     USUAL_SHARE,
 )
@@ -79,7 +82,7 @@ class Excursions:
         states = states[paths.motion.rates(states) == baseline]
         centre, spreads = np.median(states, axis=0), states.std(axis=0)
         scales = np.maximum(spreads, 1e-3 * (spreads.max() or 1.0))
-        distances = np.square((states - centre) / scales).sum(axis=1)
+        distances = _distances(np.asfortranarray(states), centre, scales)
         radius = float(np.quantile(distances, USUAL_SHARE)) * (1 + 1e-9)
         odds = min(KILLING_RATE / (paths.memory_steps * np.mean(distances <= radius)), 1.0)
         return cls(paths.motion, baseline, float(odds), centre, scales, radius, states[np.argmin(distances)])
@@ -105,10 +108,8 @@ class Excursions:
         return self._process(Rule(self._until_paid, self.motion.rewards.of_jump is not None), True)
 
     def _killing(self, states: Array) -> Array:
-        is_usual = np.square(states - self.centre) @ self.scales**-2 <= self.radius
-        if is_usual.any():
-            is_usual[is_usual] = self.motion.rates(states[is_usual]) == self.baseline
-        return self.odds * is_usual
+        is_near = _distances(np.asfortranarray(states), self.centre, self.scales) <= self.radius
+        return self.odds * (is_near & (self.motion.rates(states) == self.baseline))
 
     def _until_paid(self, origins: Array, arrivals: Array) -> tuple[Array, Array, Array]:
         pays = self.motion.rates(arrivals) != self.baseline
@@ -130,6 +131,16 @@ class Excursions:
         return ContinuedRun(self.first_payment(), None, request, rest=rest, starts=_Pool(self, warm))
 
 
+@compiled
+def _distances(states: Array, centre: Array, scales: Array) -> Array:
+    """Squared, and in units of the `scales`."""
+    squares = np.zeros(len(states))
+    for column in range(len(centre)):
+        for row in range(len(states)):
+            squares[row] += ((states[row, column] - centre[column]) / scales[column]) ** 2
+    return squares
+
+
 def _refused(states: Array) -> tuple[Array, Array]:
     raise no_way_out(states[0])
 
@@ -141,32 +152,34 @@ class _Pool:
         self.excursions, self.warm, self.times = excursions, warm, np.zeros(PATHS)
         self.states: list[Array] = []
         self.owners: list[Array] = []
-        self.spacing = max(warm.paths.memory_steps / 4, 1.0)
+        self.spacing = max(warm.paths.memory_steps / STARTS_PER_MEMORY, 1.0)
 
-    def __call__(self, measure: Measure, request: Request) -> Starts:
+    def __call__(self, measure: Measure, request: Request, variance: float) -> Starts:
+        """Enough for excursions with this relative `variance`. With 0, only the first few."""
         own, budget, rtol = self.excursions, request.budget.share(0.3), request.goal.rtol or 0.005
-        level, logs = float(measure.values(own.start[None])[0]), np.empty(0)
+        level, logs, allowed = float(measure.values(own.start[None])[0]), np.empty(0), (STARTS_SHARE * rtol / 2) ** 2
         with contextlib.suppress(BudgetExhausted), one_thread():
-            for known in range(10**6):
+            for known in itertools.count():
                 if known == len(self.states):
                     self._extend(budget if known else request.budget.without_deadline())
                 fresh = np.nan_to_num(measure.values(self.states[known]) - level, nan=0).clip(-8, 8)
                 logs = np.append(logs, fresh)
                 mean, error = self._flow(logs, known + 1)
+                is_enough = error**2 + STARTS_PER_MEMORY * min(variance, 10) / max(len(logs), 1) < allowed
                 is_full = len(logs) * len(own.start) > MOST_START_ENTRIES
-                if known + 1 == len(self.states) and (
-                    is_full or (error < STARTS_SHARE * rtol / 2 and len(logs) >= FEWEST_STARTS)
-                ):
+                if not variance or (known + 1 == len(self.states) and (is_enough or is_full)):
                     break
         if len(logs) == 0:
             raise BudgetExhausted
-        values, memory = np.exp(logs), 4.0  # A start is kept about four times in a path's memory.
+        values = np.exp(logs)
 
         def finish(result: Estimate) -> Estimate:
             # v has shown the pool's error. What v misses of U varies between starts by at most the paths' variance.
             figures = result._figures
             spread = math.sqrt(
-                (error * figures.mean) ** 2 + figures.standard_error**2 + memory * figures.variance / len(logs)
+                (error * figures.mean) ** 2
+                + figures.standard_error**2
+                + STARTS_PER_MEMORY * figures.variance / len(logs)
             )
             return self._answer(
                 result, _Figures(figures.mean * mean, spread * mean, figures.variance * mean**2, figures.log_unit)
@@ -176,7 +189,8 @@ class _Pool:
 
     def _extend(self, budget: Any) -> None:
         paths, states, owners, times = self.warm.paths, [], [], np.zeros(PATHS)
-        steps = int(min(max(FEWEST_STARTS / 2 * self.spacing / PATHS, 16), budget.evaluations_left / 4 / PATHS + 1))
+        paths.widen(math.inf)
+        steps = int(min(max(STARTS_AT_A_TIME * self.spacing / PATHS, 16), budget.evaluations_left / 4 / PATHS + 1))
         for sums, visits in paths.blocks(steps, budget, self.spacing):
             usual = self.excursions._killing(visits.states) > 0
             states.append(visits.states[usual])

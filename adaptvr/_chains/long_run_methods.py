@@ -68,9 +68,7 @@ class LongRunMethods(Methods[LongRun]):
             return result
         warm = _piloted(problem, request, learns=True)
         if solver is not None:
-            solver.visited = warm.paths.later.states if warm.paths.stretches else None
-            work = warm.foreseen_work() if warm.best.status != "doubtful" else math.inf
-            if result := solver.attempt(float(np.clip(work, *DIRECT_WORK[:2]))):
+            if result := _solved(solver, warm):
                 return result
             cycle, is_rare = _cycle_steps(warm), _is_rare(warm)
             # A sampler for cycles also sees the rare parts of a reward that is common.
@@ -151,6 +149,17 @@ def _piloted(problem: LongRun, request: Request, learns: bool = False) -> TimeAv
     warm = _average(problem, request, learns=learns)
     warm.warm_up(request.budget.share(0.3), FIRST_STEPS)
     return warm
+
+
+def _solved(solver: LongRunSolver, warm: TimeAverage) -> Estimate | None:
+    """A solve may take as much work as the paths would. If they have not mixed, it waits until that is clearer."""
+    for steps in (0, 4 * FIRST_STEPS):
+        warm.warm_up(warm.request.budget.share(0.2), steps)
+        solver.visited = warm.paths.later.states if warm.paths.stretches else None
+        work = warm.foreseen_work() if warm.best.status != "doubtful" else 0 if warm.unmixed and not steps else math.inf
+        if (result := solver.attempt(float(np.clip(work, *DIRECT_WORK[:2])))) or not warm.unmixed:
+            break
+    return result
 
 
 def _cycle_steps(warm: TimeAverage) -> float:

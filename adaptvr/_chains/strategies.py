@@ -52,7 +52,7 @@ from adaptvr._sampling.tuning import REPAIRED_PAYING_SHARE
 from adaptvr._training.loop import Training
 from adaptvr._training.loop_state import StopCriteria
 from adaptvr._training.named import Bellman
-from adaptvr._training.train_and_sample import TRIAL_SHARE, Learning, Strategy, train_and_sample
+from adaptvr._training.train_and_sample import Learning, Strategy, train_and_sample
 from adaptvr._training.trainer import Task
 
 SAMPLED, CONTROLLED = "importance sampling", "martingale control variate"
@@ -125,10 +125,9 @@ class Rivalled(Learning):
     def trial_budget(self, request: Request) -> Budget | None:
         if self.training.ended != "callback":
             return None
-        return request.budget.share(
-            TRIAL_SHARE,
-            at_most=self._trial_factor * _sampling_work(self.training, request.goal) + 10 * TRAINING_STEP_WORK,
-        )
+        # While the sampler is as good as it looked, samples that a deadline cut short would only be wasted.
+        work = self._trial_factor * _sampling_work(self.training, request.goal) + 10 * TRAINING_STEP_WORK
+        return request.budget.share(1, at_most=work)
 
     @property
     def _trial_factor(self) -> float:
@@ -136,6 +135,9 @@ class Rivalled(Learning):
         return 100 if isinstance(self.run, ContinuedRun) else 3
 
     def revise(self, result: Estimate, request: Request) -> bool:
+        budget = request.budget
+        if budget.seconds_left < (clock() - request.started) / 3 or budget.evaluations_left < budget.spent / 3:
+            return False
         self.least_steps = 2 * len(self.training.history)
         return super().revise(result, request)
 

@@ -65,6 +65,8 @@ LISTING_DEPTHS = (1024, 32_768)
 TRUNCATION_SHARE = 0.1
 # A long run's truncation has at most so many states at one distance. Raising it solves wider ones, slower than paths.
 WIDEST_TRUNCATION = 1200
+# Its states cost so many times the work of others, as there are several systems, and cycles are long.
+LONG_RUN_STATE_COST = 4
 # A path of so many steps finds a state that a listed long run often visits.
 ROOT_SEARCH_STEPS = 200_000
 # So many paths check a solved table, and are cut off after so many steps. Raising either slows easy problems.
@@ -340,6 +342,13 @@ FEWEST_TIMED_PATHS, TIMED_PATIENCE = 256, 6
 RETURN_STEPS, RETURN_ANCHOR = 100, 1.0
 # So many paths measure what is earned after the first payment.
 CONTINUED_PILOT_PATHS = 128
+# A path is split there into so many copies in that pilot, and into at most so many afterwards.
+PILOT_COPIES, MOST_COPIES = 8, 32
+# In choosing their number, the sampler's own relative variance is taken to be at least this. Lowering it makes more.
+LEAST_SAMPLER_VARIANCE = 0.2
+# Every so many steps, a copy with less than this chance of earning again faces roulette, up to this weight. Raising
+# either of the last two shortens paths, and makes the tail heavier.
+ROULETTE_STEPS, ROULETTE_CHANCE, HEAVIEST_SURVIVOR = 16, 0.2, 64
 # With cycles of at most so many steps, a long run is estimated by cycles, and up to the second number a control is
 # learned on them. Beyond the third, a given `n` cannot count cycles. Lowering them favours long paths.
 SHORT_CYCLE_STEPS, LONG_CYCLE_STEPS, ENDLESS_CYCLE_STEPS = 20, 200, 10_000
@@ -352,7 +361,9 @@ KILLING_RATE = 0.5
 RARE_REWARD_SHARE = 0.97
 # The long paths go on until their part of the error is this share of the tolerance.
 STARTS_SHARE = 0.4
-# They give at least so many starts, with at most so many coordinates in all.
-FEWEST_STARTS, MOST_START_ENTRIES = 200_000, 3e7
+# They give so many starts at a time, with at most so many coordinates in all.
+STARTS_AT_A_TIME, MOST_START_ENTRIES = 20_000, 3e7
+# A path gives so many in the time that it takes to forget its state.
+STARTS_PER_MEMORY = 2
 # Plain long paths are kept for a rare reward if they need less work than this.
 EXCURSION_WORK = 1e8

@@ -101,7 +101,7 @@ class TimeAverage:
         self.paths, self.request, self.started = paths, request, clock()
         self.control, self.learns = control, learns
         self.learned: Any = None
-        self._was_in_doubt = False
+        self._was_in_doubt, self._mixed_at = False, 1
         self.sums: Any = None
         self.kept: Any = None
         self.spacing, self.unmixed, self.best = 1.0, "the reward", no_estimate()
@@ -155,8 +155,10 @@ class TimeAverage:
         if self.sums is None:
             if self.learns and self.control is None:
                 self.control = self.learned = automatic_control(paths, self.foreseen_work(), budget)
-            self.sums, self.kept = 0.0, 0.0
+            self.sums, self.kept, self._mixed_at = 0.0, 0.0, paths.steps
             self.spacing = max(paths.memory_steps / 100, 1.0)
+        # The test of mixing goes on, and each copy runs for longer than was needed to pass it.
+        paths.widen(paths.steps / (2 * self._mixed_at))
         if self.control is None:
             paths.advance(budget)
             self.sums = self.sums + self.paths.newest

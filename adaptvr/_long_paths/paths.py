@@ -3,6 +3,9 @@
 The spread of their totals allows for any correlation within them. They run in *stretches*, whose length doubles. The
 earlier half is always the warm-up. The paths have *mixed* once their averages over the later half no longer depend on
 those over the quarter before.
+
+After that a path may be *widened* into several copies, which share its steps and its totals. That spreads the cost of a
+call to the model, and needs no further warm-up.
 """
 
 from __future__ import annotations
@@ -23,9 +26,11 @@ from adaptvr._long_paths.tuning import (
     KEPT_STATES,
     MIXED_CORRELATION,
     MIXED_ERRORS,
+    MOST_COPIES,
     MOST_SCATTERINGS,
     PATHS,
     SCATTERING_STEPS,
+    WIDEST_ENTRIES,
 )
 
 STEPS, TIME, GAIN, RETURNS, COORDINATES = range(5)  # These are the columns of the sums; the last is the first of many.
@@ -66,36 +71,42 @@ class LongPaths:
     def steps(self) -> int:
         return self.length * len(self.stretches)
 
+    def widen(self, copies: float) -> None:
+        """To at most so many copies of each path."""
+        while 2 * len(self.states) <= min(PATHS * min(copies, MOST_COPIES), WIDEST_ENTRIES / len(self.motion.start)):
+            self.states = np.vstack([self.states, self.states])
+
     def blocks(self, steps: int, budget: Budget, spacing: float) -> Iterator[tuple[Array, Visits]]:
         """Move on, yielding each path's sums over some steps, and about one visit in `spacing`."""
-        motion, rng, size = self.motion, self.rng, len(self.motion.start)
+        motion, rng, (width, size) = self.motion, self.rng, self.states.shape
         keeping = np.random.default_rng(rng.integers(2**63))  # So the paths do not depend on the size of the blocks.
-        while steps > 0:
-            count = int(min(steps, max(BLOCK_ENTRIES // (PATHS * size), 1), max(budget.evaluations_left // PATHS, 1)))
+        rounds = math.ceil(steps * PATHS / width)
+        while rounds > 0:
+            count = int(min(rounds, max(BLOCK_ENTRIES // (width * size), 1), max(budget.evaluations_left // width, 1)))
             count, started = int(min(count, self._pace.timely(budget))), clock()
-            visited, times = np.empty((count, PATHS, size), self.states.dtype), np.empty((count, PATHS))
+            visited, times = np.empty((count, width, size), self.states.dtype), np.empty((count, width))
             arrivals = np.empty_like(visited) if motion.has_jump_rewards else None
             for step in range(count):
-                budget.charge(PATHS)
+                budget.charge(width)
                 visited[step] = self.states
                 moved, times[step] = motion.step(self.states, rng)
                 if arrivals is not None:
                     arrivals[step] = moved
                 self.states = motion.onward(moved)
-            flat = visited.reshape(-1, size)
+            flat, taken = visited.reshape(-1, size), count * width // PATHS
             gains = motion.rates(flat) * times.ravel()
             if arrivals is not None:
                 gains += motion.jump_rewards(flat, arrivals.reshape(-1, size))
             returns = np.ones(len(flat), dtype=bool)
             for column, own in zip(flat.T, motion.start, strict=True):
                 returns &= column == own
-            totals = [own.reshape(count, PATHS).sum(axis=0) for own in (times, gains, returns)]
-            moved_by = visited.sum(axis=0) - count * motion.start
+            totals = [own.reshape(taken, PATHS).sum(axis=0) for own in (times, gains, returns)]
+            moved_by = visited.reshape(taken, PATHS, size).sum(axis=0) - taken * motion.start
             self._has_varied |= moved_by.any(axis=0)
             kept = np.flatnonzero(keeping.random(len(flat)) * spacing < 1)
             self._pace.record(count, clock() - started)
-            yield np.column_stack([np.full(PATHS, count), *totals, moved_by]), Visits(flat[kept], kept % PATHS, spacing)
-            steps -= count
+            yield np.column_stack([np.full(PATHS, taken), *totals, moved_by]), Visits(flat[kept], kept % PATHS, spacing)
+            rounds -= count
 
     def advance(self, budget: Budget) -> None:
         """By one stretch."""

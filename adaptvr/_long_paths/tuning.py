@@ -5,6 +5,8 @@ A step is one move of one path. Work is counted in plain steps.
 
 # Paths. Raising it spreads the cost of a call to the model, and pays for more warm-ups.
 PATHS = 256
+# Copies of each once they have mixed, and coordinates in all. Beyond these, arrays outgrow the cache.
+MOST_COPIES, WIDEST_ENTRIES = 16, 20_000
 # Steps of each before the first look, and at most without a budget if they do not mix.
 FIRST_STEPS, MOST_STEPS = 1024, 2**19
 # Steps in which half of the paths are pushed apart, and times that this may be done. Raising it finds more slow modes.

@@ -22,13 +22,13 @@ from adaptvr._chains.problems.long_run import LongRun
 from adaptvr._chains.sampling.elimination import step_costs
 from adaptvr._chains.sampling.measures import Plain
 from adaptvr._chains.sampling.table_walk import TableWalk
-from adaptvr._chains.tuning import ROOT_SEARCH_STEPS, WIDEST_TRUNCATION
+from adaptvr._chains.tuning import LONG_RUN_STATE_COST, ROOT_SEARCH_STEPS, WIDEST_TRUNCATION
 from adaptvr._sampling.request import Request
 from adaptvr._sampling.run import no_estimate
 
 
 class LongRunSolver(Solver):
-    widest = WIDEST_TRUNCATION
+    widest, state_work = WIDEST_TRUNCATION, LONG_RUN_STATE_COST * Solver.state_work
 
     def __init__(self, problem: LongRun, request: Request) -> None:
         chain = problem._learned_chain()

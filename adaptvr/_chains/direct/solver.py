@@ -53,6 +53,7 @@ class Solver(ABC):
     """It can be asked again with a larger allowance, and keeps what it has listed. Work is counted in plain steps."""
 
     widest = math.inf  # A truncation has at most this many states at one distance.
+    state_work = WORK_PER_SOLVED_STATE
     visited: Array | None = None  # A truncation that lacks any of these states is not tried.
 
     def __init__(self, chain: Chain, listed: Chain, request: Request) -> None:
@@ -88,7 +89,7 @@ class Solver(ABC):
     def attempt(self, work: float, is_last_resort: bool = False) -> Estimate | None:
         """The answer, if it can be had within the tolerance for about this work."""
         budget, (depth, deepest) = self.request.budget.share(DIRECT_SHARE_OF_BUDGET), LISTING_DEPTHS
-        most = int(min(work / WORK_PER_SOLVED_STATE, SOLVED_DIRECTLY))
+        most = int(min(work / self.state_work, SOLVED_DIRECTLY))
         limit = most if is_last_resort else min(most, SOLVED_AT_ONCE)
         with until_interrupt(), contextlib.suppress(BudgetExhausted), one_thread():
             while not self.listing.grow(limit, depth, budget.share(0.6)):

@@ -81,6 +81,6 @@ def walk_on(chain: Chain, graph: StateGraph | None, measure: Measure) -> BatchWa
         return JumpWalk(chain, measure)
     general: type[BatchWalk] = RewardWalk if chain._has_deadline and chain._pays_for_time else BatchWalk
     is_simple = chain.discount == 1 and not chain._has_step_limit and chain._window is None
-    if isinstance(measure, Plain) and chain._untimed._is_jump_process and is_simple:
+    if isinstance(measure, Plain) and chain._untimed._has_single_steps and is_simple:
         return PlainWalk(chain, measure, general=general)
     return general(chain, measure)

@@ -2,6 +2,8 @@
 
 After the first payment nothing is rare any more. So a sampler need only learn a hitting probability, whatever the
 rewards are, and of either sign. This is the classical way to sample unavailability (Goyal and others, 1992).
+
+With a good sampler most of the variance is in that rest, whose steps are cheap. So a path is split into copies there.
 """
 
 from __future__ import annotations
@@ -15,6 +17,7 @@ import numpy as np
 
 from adaptvr._base.budget import Budget
 from adaptvr._base.estimate import Estimate
+from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Array
 from adaptvr._chains.estimators.chain_run import ChainRun, walk_on
 from adaptvr._chains.estimators.evidence import Findings
@@ -23,7 +26,14 @@ from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.sampling.batch_walk import BatchWalk
 from adaptvr._chains.sampling.measures import Measure, Plain
 from adaptvr._chains.sampling.paths import Exploration, Paths
-from adaptvr._chains.tuning import CONTINUED_PILOT_PATHS
+from adaptvr._chains.sampling.plain_walk import PlainWalk
+from adaptvr._chains.tuning import (
+    CONTINUED_PILOT_PATHS,
+    LEAST_SAMPLER_VARIANCE,
+    MOST_COPIES,
+    NET_STEP_WORK,
+    PILOT_COPIES,
+)
 from adaptvr._sampling.request import Request
 
 
@@ -41,9 +51,14 @@ class ContinuedWalk(BatchWalk):
     """The walk to the `first` payment, whose scores are multiplied by what a plain path of the `rest` then earns."""
 
     first: BatchWalk
-    rest: Chain
+    rest: BatchWalk
     starts: Starts
+    copies: int = PILOT_COPIES
     unit: float = 1.0  # A typical rest earns about this. In this unit, scores compare with the sampler's checks.
+
+    @property
+    def is_light(self) -> bool:
+        return self.first.is_light
 
     def run(
         self,
@@ -56,10 +71,28 @@ class ContinuedWalk(BatchWalk):
         starts: Array | None = None,
         watch: Any = None,
     ) -> Paths:
-        paths, earned = self.parts(count, rng, budget, max_length, exploration, record)
-        return replace(paths, scores=paths.scores * earned / self.unit, paid=paths.paid & (earned != 0))
+        paths = self._to_payment(count, rng, budget, max_length, exploration, record)
+        if exploration is not None:  # Probes test the sampler alone.
+            return paths
+        paths, earned = self._continued(paths, rng, budget, max_length)
+        means = earned.mean(axis=1)
+        return replace(paths, scores=paths.scores * means / self.unit, paid=paths.paid & (means != 0))
 
-    def parts(
+    def tuned(self, rng: np.random.Generator, budget: Budget, max_length: int) -> tuple[ContinuedWalk, float]:
+        """With the unit and the number of copies that a pilot calls for; and a path's relative variance with those."""
+        first = self._to_payment(CONTINUED_PILOT_PATHS, rng, budget, max_length)
+        paths, earned = self._continued(first, rng, budget, max_length)
+        if (pays := paths.paid & ~paths.cut_off).sum() < 2 or not (unit := float(np.abs(earned[pays]).mean())):
+            return self, math.inf
+        weights = np.exp(paths.log_units - paths.log_units[pays].max(), where=pays, out=np.zeros(len(pays)))
+        scores = earned / unit * weights[:, None] / weights.mean()
+        within = float(scores.var(axis=1, ddof=1).mean())
+        between = max(float(scores.mean(axis=1).var()) - within / self.copies, LEAST_SAMPLER_VARIANCE)
+        cost = NET_STEP_WORK * first.lengths.sum() * self.copies / max((paths.lengths - first.lengths).sum(), 1)
+        copies = int(np.clip(round(math.sqrt(cost * within / between)), 1, MOST_COPIES))
+        return replace(self, unit=unit, copies=copies), between + within / copies
+
+    def _to_payment(
         self,
         count: int,
         rng: np.random.Generator,
@@ -67,43 +100,53 @@ class ContinuedWalk(BatchWalk):
         max_length: int,
         exploration: Exploration | None = None,
         record: bool = False,
-    ) -> tuple[Paths, Array]:
-        """The paths to the first payment, with the lengths of whole paths, and what each earned from then on."""
+    ) -> Paths:
         _, states, thresholds, log_weights = self.starts
-        if states is not None and thresholds is not None and log_weights is not None:
-            chosen = np.minimum(np.searchsorted(thresholds, rng.random(count), side="right"), len(states) - 1)
-            states, log_weights = states[chosen], log_weights[chosen]
-        paths = self.first.run(count, rng, budget, max_length, exploration, record, states)
-        earned, lengths, cut_off = np.full(count, self.unit), paths.lengths.copy(), paths.cut_off.copy()
+        if states is None or thresholds is None or log_weights is None:
+            return self.first.run(count, rng, budget, max_length, exploration, record)
+        chosen = np.minimum(np.searchsorted(thresholds, rng.random(count), side="right"), len(states) - 1)
+        paths = self.first.run(count, rng, budget, max_length, exploration, record, states[chosen])
+        return replace(paths, log_units=paths.log_units + log_weights[chosen])
+
+    def _continued(
+        self, paths: Paths, rng: np.random.Generator, budget: Budget, max_length: int
+    ) -> tuple[Paths, Array]:
+        """The paths with their copies' steps counted in, and what each copy earned from the first payment on."""
+        earned = np.full((len(paths.scores), self.copies), self.unit)
+        lengths, cut_off = paths.lengths.copy(), paths.cut_off.copy()
         if len(hits := np.flatnonzero(paths.paid)):
             assert paths.exit_states is not None and paths.exit_kinds is not None
-            branches, successors = self.rest._expand(paths.exit_states[hits])
+            branches, successors = self.rest.chain._expand(paths.exit_states[hits])
             taken = np.flatnonzero(branches.kinds == branches.spread(paths.exit_kinds[hits]))
-            earned[hits], going = branches.costs[taken], ~branches.stops[taken]
+            earned[hits], going = branches.costs[taken, None], ~branches.stops[taken]
             if len(hits := hits[going]):
-                arrivals = successors[np.cumsum(~branches.stops)[taken[going]] - 1]
-                rest = walk_on(self.rest, None, Plain(1.0)).run(len(hits), rng, budget, max_length, starts=arrivals)
-                earned[hits] += rest.scores * np.exp(rest.log_units)
-                lengths[hits], cut_off[hits] = np.minimum(lengths[hits] + rest.lengths, max_length), rest.cut_off
-        log_units = paths.log_units + (0.0 if log_weights is None else log_weights)
-        return replace(paths, log_units=log_units, lengths=lengths, cut_off=cut_off), earned
+                arrivals = successors[np.cumsum(~branches.stops)[taken[going]] - 1].repeat(self.copies, axis=0)
+                rest, shape = self.rest.run(len(arrivals), rng, budget, max_length, starts=arrivals), (-1, self.copies)
+                earned[hits] += (rest.scores * np.exp(rest.log_units)).reshape(shape)
+                lengths[hits] += rest.lengths.reshape(shape).sum(axis=1)
+                cut_off[hits] = rest.cut_off.reshape(shape).any(axis=1)
+                # A path that is cut off has the greatest length only if one of its copies does.
+                lengths[hits[cut_off[hits]]] = rest.lengths.reshape(shape).max(axis=1)[cut_off[hits]]
+        return replace(paths, lengths=lengths, cut_off=cut_off), earned
 
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuedRun(ChainRun):
-    """Its `chain` ends at the first payment. `starts` is asked once the measure is known."""
+    """Its `chain` ends at the first payment. `starts` is given the measure, and a path's relative variance if known."""
 
     rest: Chain
-    starts: Callable[[Measure, Request], Starts] | None = None
+    starts: Callable[[Measure, Request, float], Starts] = lambda *_: Starts(lambda result: result)
 
     def _sampled(self, walk: Any, request: Request, method: str, found: Findings) -> Estimate:
-        starts = Starts(lambda result: result) if self.starts is None else self.starts(walk.measure, request)
-        first = replace(walk, keeps_exits=True)
-        whole = ContinuedWalk(self.chain, walk.measure, first=first, rest=self.rest, starts=starts)
-        longest, budget = request.max_length or whole.default_max_length, request.budget
-        paths, earned = whole.parts(CONTINUED_PILOT_PATHS, request.rng, budget.share(0.1), longest)
-        unit = float(np.abs(earned[paths.paid]).mean()) if paths.paid.any() else 0.0
-        whole = replace(whole, unit=unit or 1.0)
+        rest, measure = walk_on(self.rest, None, Plain(1.0)), walk.measure
+        assert isinstance(rest, BatchWalk)
+        if isinstance(rest, PlainWalk) and not self.rest._has_deadline:
+            rest = replace(rest, log_value=measure.values)
+        first, longest = replace(walk, keeps_exits=True), request.max_length or rest.default_max_length
+        whole = ContinuedWalk(self.chain, measure, first=first, rest=rest, starts=self.starts(measure, request, 0.0))
+        with one_thread():
+            whole, variance = whole.tuned(request.rng, request.budget.share(0.1), longest)
+        whole = replace(whole, starts=(starts := self.starts(measure, request, variance)))
 
         def finished(result: Estimate) -> Estimate:
             figures = result._figures._replace(log_unit=result._figures.log_unit + math.log(whole.unit))

@@ -29,7 +29,7 @@ from adaptvr._sampling.moments import Moments
 
 GRACE_SECONDS = 2.0  # The final check may overrun the deadline by this much.
 STEPS_PER_CHUNK = 8_000_000
-COORDINATES_PER_BATCH = {False: 8192, True: 65_536}  # The key is whether the walk is compiled.
+COORDINATES_PER_BATCH = {False: 8192, True: 65_536}  # The key is whether the walk `is_light`.
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class PathSource:
             return int(np.clip(paths / 2, 1, 65_536))
         # Large chunks spread the fixed cost of each call to the model. But a chunk that the budget interrupts is lost,
         # so they grow gradually.
-        widest = COORDINATES_PER_BATCH[self.releases_gil] / len(self.chain.initial_state)
+        widest = COORDINATES_PER_BATCH[self.walk.is_light] / len(self.chain.initial_state)
         return int(np.clip(min(widest, max(paths, 1024), 16 * so_far.n), 256, 16_384))
 
     def draw(self, count: int, rng: np.random.Generator, budget: Budget) -> PathTally:

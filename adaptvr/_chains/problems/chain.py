@@ -74,6 +74,7 @@ class Chain(Problem, ABC):
     _has_deadline = False  # If true, the last coordinate is the continuous time left.
     _has_step_limit = False  # If true, the last coordinate is the number of steps left.
     _is_jump_process = False
+    _has_single_steps = False  # If true, `_results` costs a drawn move without a look at the others.
     _pays_for_time = False  # If true, a chain with a horizon pays at it, or for the time that passes.
     _window: float | None = None  # If given, costs count only with this much of a horizon left, and end the path.
     _hint = "Use av.estimate, av.importance_sampling or av.monte_carlo."

@@ -58,7 +58,7 @@ class JumpProcess(Chain):
     """
 
     _largest_value = 1.0
-    _has_fixed_jumps = _is_jump_process = True
+    _has_fixed_jumps = _is_jump_process = _has_single_steps = True
     _looks_ahead = False  # If true, a path stops on entering a dead end, and not a step later.
 
     def __init__(

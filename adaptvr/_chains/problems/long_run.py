@@ -33,6 +33,8 @@ class Cycle(Chain):
     back costs `return_cost` more, and an exit `exit_cost`.
     """
 
+    _has_single_steps = True
+
     def __init__(
         self,
         dynamics: Chain,
@@ -58,16 +60,29 @@ class Cycle(Chain):
     def _expand(self, states: Array) -> tuple[Branches, Array]:
         offsets, kinds, chances, origins, successors = self.dynamics._moves(states)
         require_moves(chances, origins)
+        costs, stops = self._outcomes(origins, successors)
+        costs += np.repeat(self._visit_costs(states), np.diff(offsets))
+        return Branches(offsets, chances, costs, stops, kinds), successors[~stops]
+
+    def _drawn_moves(self, states: Array, draws: Array, evened: int = 0) -> tuple[Array, Array, Array]:
+        moves = self.dynamics._drawn_moves(states, draws, evened)
+        require_moves(moves[2], states)
+        return moves
+
+    def _results(self, origins: Array, kinds: Array, arrivals: Array) -> tuple[Array, Array, Array]:
+        costs, stops = self._outcomes(origins, arrivals)
+        return costs + self._visit_costs(origins), stops, arrivals
+
+    def _visit_costs(self, states: Array) -> Array:
+        return np.zeros(len(states)) if self.rate is None else self.rate(states) * self.dynamics._holding_times(states)
+
+    def _outcomes(self, origins: Array, successors: Array) -> tuple[Array, Array]:
         stops = (successors == self.initial_state).all(axis=1)
         costs = self.return_cost * stops
         if self.exits is not None:
             leaving = checks.membership("target", self.exits(checks.read_only(successors)), successors)
             stops, costs = stops | leaving, np.where(leaving, self.exit_cost, costs)
-        if self.rate is not None:
-            costs += np.repeat(self.rate(states) * self.dynamics._holding_times(states), np.diff(offsets))
-        if self.jump_costs is not None:
-            costs += self.jump_costs(origins, successors)
-        return Branches(offsets, chances, costs, stops, kinds), successors[~stops]
+        return costs if self.jump_costs is None else costs + self.jump_costs(origins, successors), stops
 
 
 def _unit_rate(states: Array) -> Array:

@@ -59,6 +59,11 @@ class BatchWalk:
     def releases_gil(self) -> bool:
         return False
 
+    @property
+    def is_light(self) -> bool:
+        """Whether a step makes few arrays, so that many more paths fit in the cache."""
+        return self.releases_gil
+
     def run(
         self,
         count: int,

@@ -34,6 +34,9 @@ class Factors(NamedTuple):
     @classmethod
     def of(cls, moves: sparse.csr_array, exits: Array, most_work: float = MOST_ELIMINATION_WORK) -> Factors | None:
         """`exits` are what the rows of A lack of 1. None if the work or the range of floats would be exceeded."""
+        # Ordering a large lattice of many dimensions takes minutes, so a quarter of it must first show some hope.
+        if (part := len(exits) // 4) > 1000 and cls.of(moves[:part, :part], np.ones(part), most_work / 4) is None:
+            return None
         order = _sparse_order(moves)
         moves = sparse.csr_array(moves[order][:, order])
         parts = _factorised(

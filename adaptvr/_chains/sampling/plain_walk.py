@@ -11,6 +11,7 @@ from adaptvr._base.typing import Array
 from adaptvr._chains.problems.horizon import Limited, jump_process_of
 from adaptvr._chains.sampling.batch_walk import BatchWalk, Watched
 from adaptvr._chains.sampling.paths import Exploration, Paths
+from adaptvr._chains.tuning import HEAVIEST_SURVIVOR, ROULETTE_CHANCE, ROULETTE_STEPS
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,12 @@ class PlainWalk(BatchWalk):
     """It draws the same distribution of paths as the `general` walk, and leaves exploring and recording to that."""
 
     general: type[BatchWalk] = BatchWalk
+    # With log v, paths that have stopped earning face Russian roulette, the more so the less likely they are to resume.
+    log_value: Callable[[Array], Array] | None = None
+
+    @property
+    def is_light(self) -> bool:
+        return True
 
     def run(
         self,
@@ -37,6 +44,7 @@ class PlainWalk(BatchWalk):
         starts = np.repeat(chain._start(), count, axis=0) if starts is None else starts
         states, times, active = chain._untimed_states(starts), starts[:, -1], np.arange(count)
         scores, lengths, paid = np.zeros(count), np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
+        weights, last_paid = np.ones(count), np.zeros(count, dtype=np.int64)
         for step in range(max_length):
             if len(active) == 0 or not budget.allows(len(active)):
                 break
@@ -63,11 +71,23 @@ class PlainWalk(BatchWalk):
                     costs, stops, arrivals[jumps] = process._results(states[jumps], kinds[jumps], arrivals[jumps])
                     gains[jumps], going[jumps] = gains[jumps] + costs, ~stops
             if gains.any():
-                scores[active] += gains
-                paid[active[gains != 0]] = True
+                payers = active[rows := np.flatnonzero(gains)]
+                scores[payers] += weights[payers] * gains[rows]
+                paid[payers], last_paid[payers] = True, step
             lengths[active], states = step + 1, arrivals
+            if self.log_value is not None and step % ROULETTE_STEPS == 0:
+                rows = np.flatnonzero(going & (last_paid[active] <= step - ROULETTE_STEPS))
+                rows = rows[weights[active[rows]] < HEAVIEST_SURVIVOR]
+                if len(idle := active[rows]):
+                    raised = np.maximum(_survivors_weights(self.log_value(states[rows])), weights[idle])
+                    going[rows], weights[idle] = rng.random(len(rows)) * raised < weights[idle], raised
             if not going.all():
                 states, times, active = states.compress(going, axis=0), times[going], active[going]
         cut_off = np.zeros(count, dtype=bool)
         cut_off[active] = True
         return Paths(scores, np.zeros(count), lengths, paid, cut_off, np.zeros(count))
+
+
+def _survivors_weights(log_values: Array) -> Array:
+    """Weights that grow only as 1 / √v add little variance, however far v falls."""
+    return np.minimum(np.exp(np.minimum(np.log(ROULETTE_CHANCE) - log_values, 100) / 2), HEAVIEST_SURVIVOR)

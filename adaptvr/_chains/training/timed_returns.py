@@ -62,7 +62,7 @@ class TimedState:
 
 def timed_measure(chain: Chain, approximator: object, for_sampling: bool) -> Measure:
     """With no approximator, v is constant."""
-    values = None if approximator is None else Values.of(chain, approximator)
+    values = None if approximator is None else Values.of(chain, approximator, quickly=for_sampling)
     if for_sampling:
         return Twisted(_zeros if values is None else values.log)
     return Controlled(1.0, values or _zeros)
