@@ -54,8 +54,11 @@ def calls(wait):
     stopping = av.OptimalStopping([0.0], step, lambda t, x: np.abs(x[:, 0]), steps=6)
     levels, square = slow(level_values, lambda level, n, rng: n), slow(lambda x: (x**2).sum(1))
     system = slow(lambda n, rng: rng.normal(size=n), lambda n, rng: n)
+    timed = av.RewardAtTime(queues(), lambda x: x.sum(axis=1) > 40, 300)
+    tail = av.SteadyState(queues(), lambda x: x.sum(axis=1) > 60)
     tight, many = {"rtol": 1e-7}, {"n": 10**10}
     problems = {"queues": queues(), "long run": busy, "event": event, "mean": mean, "path": path, "stopping": stopping}
+    problems |= {"reward at a time": timed, "rare long run": tail}
     trained = {
         **{name: own for name, own in problems.items() if name not in ("long run", "mean")},
         "family": av.Family(queues, load=(0.05, 0.1)),

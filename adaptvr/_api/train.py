@@ -96,7 +96,7 @@ def train(
     if trainer is not None and not isinstance(trainer, Trainer):
         raise TypeError(f"`trainer` must be a trainer such as av.Bellman(), but got {trainer!r}.")
     file = None if checkpoint is None else RunFile(checkpoint, stream, is_seeded=rng is not None)
-    task = Task(problem, approximator, purpose, file.rng if file else stream, budget, file.problem_name if file else "")
+    task = Task(problem, approximator, purpose, file.rng if file else stream, budget, file.problem if file else {})
     task, trainer, stop = methods_for(problem).training(task, trainer)
     stop = replace(stop, max_steps=steps, patient=stop.patient and steps is None and not budget.is_limited)
     training = Training(task, trainer, stop, callbacks=callbacks, file=file)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import _thread
 import contextlib
 import functools
+import inspect
 import logging
 import math
 import signal
@@ -19,7 +20,7 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from types import FrameType
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -52,6 +53,27 @@ class Call:
 
 
 _current: ContextVar[Call | None] = ContextVar("call", default=None)
+
+
+class Options(NamedTuple):
+    """Of a public function, as it was called."""
+
+    function: str
+    accepted: frozenset[str]
+    given: frozenset[str]
+
+
+_innermost: ContextVar[tuple[Any, tuple[Any, ...], dict[str, Any]] | None] = ContextVar("innermost", default=None)
+
+
+def current_options() -> Options | None:
+    """Those of the innermost entry point."""
+    if (own := _innermost.get()) is None:
+        return None
+    function, arguments, options = own
+    names = inspect.signature(function).parameters
+    given = dict(zip(names, arguments, strict=False)) | options
+    return Options(function.__name__, frozenset(names), frozenset(key for key in given if given[key] is not None))
 
 
 def current_call() -> Call:
@@ -93,7 +115,14 @@ def usual_errors(function: Function) -> Function:
 
 def entry_point(function: Function) -> Function:
     """For every public function that does much work. If it has nothing to show after Ctrl-C, that is raised."""
-    guarded = usual_errors(function)
+
+    @usual_errors
+    def guarded(*arguments: Any, **options: Any) -> Any:
+        token = _innermost.set((function, arguments, options))
+        try:
+            return function(*arguments, **options)
+        finally:
+            _innermost.reset(token)
 
     @functools.wraps(function)
     def called(*arguments: Any, **options: Any) -> Any:

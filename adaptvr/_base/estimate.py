@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import special
 
+from adaptvr._base.advice import Shortfall, fitted, tidied
 from adaptvr._base.arguments import positive_number
 from adaptvr._base.text_table import printable
 from adaptvr._base.typing import Array, Figure
@@ -22,12 +23,6 @@ SHOWN = 20  # entries of a vector, in its repr
 
 class AccuracyWarning(UserWarning):
     """A result should not be trusted as it stands. The message says why, and what to try."""
-
-
-class Shortfall(str):
-    """A warning that a run fell short of its goal, which casts no doubt on its interval. Every other warning does."""
-
-    __slots__ = ()
 
 
 class ConfidenceInterval(NamedTuple):
@@ -186,10 +181,11 @@ class Estimate:
         return replace(self, warnings=())._with_warnings(cause, *self.warnings)
 
     def _announced(self) -> Estimate:
-        if self.warnings:
-            verdict = "imprecise" if self.status == "imprecise" else "unreliable"
-            warn(f"This estimate is {verdict}. " + " ".join(self.warnings))
-        return self
+        if not self.warnings:
+            return self
+        result, verdict = replace(self, warnings=tidied(self.warnings)), self.status.replace("doubtful", "unreliable")
+        warn(f"This estimate is {verdict}. " + " ".join(result.warnings))
+        return result
 
     def _as_text(self) -> str:
         widest = self._figures.bounds[1] if self._figures.log_unit == 0 else math.inf
@@ -223,7 +219,7 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     package, level, frame = str(Path(__file__).parents[1]), 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(fitted(message), category, stacklevel=level)
 
 
 def _label(warning: str) -> str:

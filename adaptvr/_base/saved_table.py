@@ -52,7 +52,7 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "AccuracyWarning": ("_base.estimate:AccuracyWarning", "_estimate:AccuracyWarning"),
     "ConfidenceInterval": ("_base.estimate:ConfidenceInterval", "_estimate:ConfidenceInterval"),
     "Mode": ("_base.estimate:Mode",),
-    "Shortfall": ("_base.estimate:Shortfall",),
+    "Shortfall": ("_base.advice:Shortfall", "_base.estimate:Shortfall"),
     "Estimate": ("_base.estimate:Estimate", "_estimate:Estimate"),
     "Figures": ("_base.estimate:_Figures", "_estimate:_Figures"),
     "Ranges": ("_base.ranges:Ranges", "_ranges:Ranges"),

@@ -31,6 +31,7 @@ from adaptvr._chains.estimators.measures_from_values import sampling_measure
 from adaptvr._chains.estimators.values import Values
 from adaptvr._chains.excursions import Excursions, rare_baseline
 from adaptvr._chains.methods import CHAINS
+from adaptvr._chains.plan import is_too_small_to_train
 from adaptvr._chains.problems.listing import enumerate_states
 from adaptvr._chains.problems.long_run import LongRun
 from adaptvr._chains.strategies import CONTROLLED, SAMPLED, TrainedNet, estimate_chain
@@ -41,6 +42,7 @@ from adaptvr._chains.tuning import (
     EXCURSION_WORK,
     LONG_CYCLE_STEPS,
     SHORT_CYCLE_STEPS,
+    TRAINING_WORK,
 )
 from adaptvr._long_paths.averages import Control, TimeAverage
 from adaptvr._long_paths.paths import LongPaths
@@ -71,8 +73,10 @@ class LongRunMethods(Methods[LongRun]):
             if result := _solved(solver, warm):
                 return result
             cycle, is_rare = _cycle_steps(warm), _is_rare(warm)
-            # A sampler for cycles also sees the rare parts of a reward that is common.
+            # The checks of cycles, and a sampler for them, also see the rare parts of a reward that is common.
             if cycle < LONG_CYCLE_STEPS if problem._is_inverted else cycle < SHORT_CYCLE_STEPS and not is_rare:
+                if not problem._is_inverted and (result := _on_plain_cycles(problem, warm, request)):
+                    return _with_control(problem, warm, result)
                 return by_cycles(problem, request, estimate_chain, estimate_chain)
             if is_rare:
                 warm.warm_up(request.budget.share(0.3))
@@ -118,20 +122,19 @@ class LongRunMethods(Methods[LongRun]):
         problem, start = task.problem, task.approximator
         if not problem._has_cycles and task.purpose == "importance_sampling":
             raise TypeError(NO_SAMPLER)
-        # The pilot has a fixed seed, so that a run that is resumed is on the same chain.
-        pilot = Request(
-            Goal(), np.random.default_rng(0), task.budget.detached(task.budget.limit / 5).without_deadline()
-        )
-        is_free = task._resumed != "Cycle" and (trainer is None or isinstance(trainer, NamedTrainer))
+        # A run that is resumed needs no pilot, as its file says which chain was chosen.
+        pilot, resumed = Request(Goal(), np.random.default_rng(0), task.budget.share(0.3)), task._resumed
+        is_free = not resumed and (trainer is None or isinstance(trainer, NamedTrainer))
         if task.purpose == "control_variate" and not problem._is_inverted:
-            if problem._has_cycles and not (is_free and not _suits_cycles(problem, pilot)):
+            was_on_cycles = problem._has_cycles and resumed.get("problem", "Cycle") == "Cycle"
+            if _suits_cycles(problem, pilot) if is_free else was_on_cycles:
                 return CHAINS.training(
                     replace(task, problem=poisson_chain(problem, start, task.rng, task.budget)), trainer
                 )
             start = starting_point(LinearBasis("boundary_layer") if start is None else start)
             stop = StopCriteria(patience=PATIENCE, most_steps=MOST_TRAINING_STEPS)
             return Setup(replace(task, approximator=start), trainer or TD(), stop)
-        excursions = Excursions.stored(problem._motion(), getattr(start, "trained_for", {}))
+        excursions = Excursions.stored(problem._motion(), resumed or getattr(start, "trained_for", {}))
         if excursions is None and is_free and task.purpose == "importance_sampling" and _is_new_and_smooth(start):
             excursions = _excursions_to_train_on(problem, pilot)
         chain = problem._learned_chain() if excursions is None else excursions.first_payment()
@@ -171,7 +174,7 @@ def _is_rare(warm: TimeAverage) -> bool:
 
 
 def _suits_cycles(problem: LongRun, request: Request) -> bool:
-    """A given `n` counts cycles wherever they end at all. Those of a chain that can be listed are very quick."""
+    """Whether they are short. A given `n` counts cycles wherever they end at all."""
     if not problem._has_cycles:
         return False
     pilot = replace(request, rng=request.spare_rng(), budget=request.budget.share(0.3))
@@ -198,6 +201,14 @@ def _excursions_to_train_on(problem: LongRun, pilot: Request) -> Excursions | No
         return None
     warm.warm_up(pilot.budget, 64 * FIRST_STEPS)
     return None if (baseline := rare_baseline(warm.paths)) is None else Excursions.found(warm.paths, baseline)
+
+
+def _on_plain_cycles(problem: LongRun, warm: TimeAverage, request: Request) -> Estimate | None:
+    """None if a sampler is needed."""
+    if warm.best.status == "doubtful" or warm.foreseen_work() > TRAINING_WORK / 4:
+        return None
+    result = centred_estimate(problem, request, None, "plain Monte Carlo, as that is quicker than training")
+    return None if result.status == "doubtful" and not is_too_small_to_train(request.budget) else result
 
 
 def _on_excursions(problem: LongRun, warm: TimeAverage, request: Request) -> Estimate | None:
@@ -254,5 +265,5 @@ def _with_control(problem: LongRun, warm: TimeAverage, result: Estimate) -> Esti
             states = paths.later.states[:: 1 + size // 4][: int(min(4000, budget.evaluations_left))]
             if len(states) > 10 * size:
                 control = fitted_control(quadratic(size), paths, states, budget)
-    described = problem.checkpoint_description() | {"purpose": "control_variate", "ended": "converged"}
+    described = problem.checkpoint_description() | {"purpose": "control_variate", "ended": "fitted to the warm-up"}
     return replace(result, approximator=None if control is None else control._with(trained_for_=described))

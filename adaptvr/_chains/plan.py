@@ -116,7 +116,7 @@ def planned(chain: Chain, request: Request, learner: Learner) -> Estimate:
     plan, plain = Plan(solver, pilot, ChainRun.unlisted(chain, request)), None
     if reason := _reason_not_to_train(plan, request):
         plain = plan.plainly(request, reason)
-        if plain.status != "doubtful" or is_interrupted() or _is_too_small_to_train(request.budget):
+        if plain.status != "doubtful" or is_interrupted() or is_too_small_to_train(request.budget):
             return _or_pilot(plain, pilot, request)
         plan = replace(plan, pilot=Pilot(has_negative_costs=pilot.has_negative_costs))  # Plain paths miss something.
         if len(chain.initial_state) > MOST_NET_COORDINATES:
@@ -136,10 +136,10 @@ def _reason_not_to_train(plan: Plan, request: Request) -> str:
         return "that is quicker than training"
     if len(plan.run.chain.initial_state) > MOST_NET_COORDINATES:
         return "the states are too wide for a net"
-    return "the budget is too small for training" * _is_too_small_to_train(request.budget)
+    return "the budget is too small for training" * is_too_small_to_train(request.budget)
 
 
-def _is_too_small_to_train(budget: Budget) -> bool:
+def is_too_small_to_train(budget: Budget) -> bool:
     return budget.evaluations_left < LEAST_TRAINING[0] or budget.seconds_left < LEAST_TRAINING[1]
 
 
@@ -148,12 +148,13 @@ def _is_sharper(result: Estimate, other: Estimate) -> bool:
 
 
 def _or_pilot(result: Estimate, pilot: Pilot, request: Request) -> Estimate:
-    """If the budget ended before the method had anything sound to show, the pilot's own estimate may be the best."""
+    """If a method was stopped before it had much to show, the pilot's own estimate may be the best."""
     own = pilot.estimate
     if own is None or pilot.hits == 0 or result.status != "doubtful" or _is_sharper(result, own):
         return result
     own = replace(own, method="plain Monte Carlo, from the pilot alone", approximator=result.approximator)
-    return own._with_warnings("The budget ended before rare branches were checked. Allow more time or evaluations.")
+    # The pilot's rare branches were never checked, so the doubts about the method that was to do so remain.
+    return request.goal.judged(own._caused_by(result.warnings[0]))
 
 
 def _constant_control(chain: Chain, result: Estimate) -> LinearBasis | None:

@@ -96,6 +96,8 @@ def _learned(chain: Timed, plan: Plan, request: Request) -> Estimate:
 
 
 class _PolicyIteration(Rivalled):
+    overdue = Rivalled.overdue // 2  # Its steps take twice as long.
+
     def __init__(self, plan: Plan, purpose: Purpose) -> None:
         request = plan.run.request
         task = Task(plan.run.chain, NeuralNet(), purpose, request.rng, request.budget.share(TRAINING_SHARE))

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptvr._approximators.neural_net import NeuralNet
+from adaptvr._base.advice import MORE_WORK, cut_short
 from adaptvr._base.budget import Budget, clock
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.typing import Purpose
@@ -99,12 +100,15 @@ class _Lessons(NamedTuple):
 class Rivalled(Learning):
     """Training that gives way to plain sampling, if that turns out to be better."""
 
+    overdue = OVERDUE_TRAINING_STEPS
+
     def __init__(self, training: Training, run: ChainRun, plan: Plan | None) -> None:
         super().__init__(training)
         self.run, self.plan, self.least_steps = run, plan, FEWEST_TRAINING_STEPS
 
     def is_trained(self, request: Request) -> bool:
-        return len(self.training.history) >= self.least_steps and _is_time_to_sample(self.training, request.goal)
+        has_begun = len(self.training.history) >= self.least_steps
+        return has_begun and _is_time_to_sample(self.training, request.goal, self.overdue)
 
     def reconsidered(self, request: Request) -> Strategy | None:
         training, plan = self.training, self.plan
@@ -143,10 +147,7 @@ class Rivalled(Learning):
 
     def doubts(self, result: Estimate) -> Sequence[str]:
         if self._is_unsettled and self.training.task.purpose == "importance_sampling":
-            return [
-                "Training was stopped before it had settled, so the sampler may miss routes to the target. "
-                "Allow more time or evaluations."
-            ]
+            return [cut_short("training had settled, so the sampler may miss routes to the target")]
         return ()
 
 
@@ -204,7 +205,7 @@ class TrainedNet(Rivalled):
         if self.training.best.figures.get("lost_ways"):
             return [
                 "The search found a route to the target that the sampler has not learned, so the result may be too "
-                "small. Allow more time, or estimate each route as a problem of its own."
+                f"small. {MORE_WORK} Each route can also be estimated as a problem of its own."
             ]
         return super().doubts(result)
 
@@ -251,7 +252,7 @@ def _sampling_work(training: Training, goal: Goal) -> float:
     return max(paths, FEWEST_SAMPLED_PATHS) * training.best.figures.get("path_length", 1)
 
 
-def _is_time_to_sample(training: Training, goal: Goal) -> bool:
+def _is_time_to_sample(training: Training, goal: Goal, overdue: int) -> bool:
     """Whether the sampler looks settled, and more training would cost more than it could save.
 
     Work is counted in steps and not in seconds, so that the same `rng` gives the same result.
@@ -260,7 +261,7 @@ def _is_time_to_sample(training: Training, goal: Goal) -> bool:
     latest, steps = training.history[-2:], len(training.history)
     saving = _sampling_work(training, goal) - FEWEST_SAMPLED_PATHS * latest[-1]["path_length"]
     step_work = TRAINING_STEP_WORK + 1000 * latest[-1]["path_length"]
-    if steps >= OVERDUE_TRAINING_STEPS and saving < step_work * (steps - OVERDUE_TRAINING_STEPS / 2) / 2:
+    if steps >= overdue and saving < step_work * (steps - overdue / 2) / 2:
         return True
     is_steady = max(record["error"] for record in latest) < 2 * SETTLED_ERROR and any(r["best"] for r in latest)
     return is_steady and training.best.quality.error < SETTLED_ERROR and saving < step_work * (1 + steps / 8)

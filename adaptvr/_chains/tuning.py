@@ -48,6 +48,8 @@ DIRECT_WORK = (6e6, 6e7, 4e8)
 DIRECT_SHARE_OF_BUDGET = 0.5
 # Listing and solving for one state costs this much work, and one plain step as much as so many multiplications.
 WORK_PER_SOLVED_STATE, MULTIPLICATIONS_PER_STEP = 60, 60
+# Solving a truncation by iteration costs this much work for each branch. Raising it tries fewer wide ones.
+ITERATED_BRANCH_WORK = 12
 # States are listed up to the first number, and to the second if their end is in sight. No `Table` is solved on more.
 SOLVED_AT_ONCE, SOLVED_DIRECTLY = 150_000, 1_500_000
 # So few states are listed and solved in a moment. A truncation with no bound may end early at the second number.
@@ -356,7 +358,7 @@ SHORT_CYCLE_STEPS, LONG_CYCLE_STEPS, ENDLESS_CYCLE_STEPS = 20, 200, 10_000
 USUAL_SHARE = 0.95
 # A path in them is killed about so often in the time that it takes to forget its state. Raising it shortens excursions,
 # but makes their value harder to learn.
-KILLING_RATE = 0.5
+KILLING_RATE = 1.0
 # A reward is rare if it has its usual value on this share of the visits.
 RARE_REWARD_SHARE = 0.97
 # The long paths go on until their part of the error is this share of the tolerance.

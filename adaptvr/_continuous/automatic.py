@@ -15,6 +15,7 @@ from typing import Any
 from adaptvr._approximators.base import Approximator
 from adaptvr._approximators.neural_net import NeuralNet
 from adaptvr._approximators.regressor import starting_point
+from adaptvr._base.advice import MORE_WORK
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.typing import Purpose
@@ -55,13 +56,10 @@ from adaptvr._training.trainer import Task, Trainer
 STEPS_PER_SECOND = 1e7  # This rough speed of one core turns a time limit into a number of steps.
 STOP = StopCriteria(patience=CONTINUOUS_PATIENCE, ageing=BEST_ERROR_AGEING)
 NO_SEARCH = (
-    "The budget was too small to search for rare paths that pay much, so they would be missing. Allow more, or use "
-    "av.monte_carlo if there are none."
+    "The budget was too small to search for rare paths that pay much, so they would be missing. "
+    f"{MORE_WORK} If there are none, use av.monte_carlo."
 )
-UNSETTLED = (
-    "The sampler had not settled when training ended, so it may miss routes to a payoff. Allow more time or "
-    "evaluations."
-)
+UNSETTLED = f"The sampler had not settled when training ended, so it may miss routes to a payoff. {MORE_WORK}"
 
 
 def estimate_continuous(chain: ContinuousChain, request: Request) -> Estimate:

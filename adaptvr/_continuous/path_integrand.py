@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_SAMPLES
 from adaptvr._base.budget import Budget
 from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.typing import Array
@@ -81,12 +82,13 @@ def _warnings(evidence: PathEvidence, tails: Moments) -> list[str]:
     if cut_off:
         return [
             f"{cut_off:,} of the {n:,} paths had not ended at the limit on their length, so what they would "
-            "have paid is missing. Raise `max_path_length`, or let `stop` also end paths that can no longer pay."
+            "have paid is missing. Let `stop` also end paths that can no longer pay. If paths are that long, "
+            "raise `max_path_length`."
         ]
     if hits < FEWEST_HITS or n < FEWEST_SAMPLES:
         return [
-            f"Only {hits} of the {n:,} paths paid anything, which is too few for an interval. Take more, and "
-            "use av.estimate or importance sampling if a payoff is rare."
+            f"Only {hits} of the {n:,} paths paid anything, which is too few for an interval. {MORE_SAMPLES} "
+            "If a payoff is rare, use av.estimate."
         ]
     if out_of_reach > OUT_OF_REACH_SHARE * hits:
         return [

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from adaptvr._base.advice import Shortfall
 from adaptvr._base.budget import clock
 from adaptvr._base.calls import entry_point
-from adaptvr._base.estimate import ConfidenceInterval, Estimate, Shortfall, _Figures
+from adaptvr._base.estimate import ConfidenceInterval, Estimate, _Figures
 from adaptvr._base.problem import require_kind
 from adaptvr._base.typing import Seed
 from adaptvr._continuous.problems import OptimalStopping

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from adaptvr._base.advice import cut_short
 from adaptvr._base.arguments import finite_array
 from adaptvr._base.budget import BudgetExhausted
 from adaptvr._base.calls import until_interrupt
@@ -93,7 +94,7 @@ def _prepared(model: Model, parameters: Tensor, options: Options, request: Reque
         if isinstance(method, Score):
             method = Score(model, Options("score"), request.rng)
         elif options.method == "pathwise":
-            doubts.append("The time ended before `function` was checked for jumps. Allow more.")
+            doubts.append(cut_short("`function` was checked for jumps"))
         else:
             raise
     budget.reprieve()

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_SAMPLES, Shortfall
 from adaptvr._base.budget import Budget, BudgetExhausted, clock
 from adaptvr._base.calls import until_interrupt
-from adaptvr._base.estimate import Estimate, Shortfall, _Figures
+from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Array
 from adaptvr._long_paths.paths import GAIN, STEPS, TIME, LongPaths, Stretch
@@ -30,7 +31,7 @@ from adaptvr._sampling.run import is_hopeless, no_estimate
 
 FOLDS = 8
 Control = Callable[[Array], Array]
-RARE_PARTS = "The reward has rare parts. Use av.estimate, and allow more time."
+RARE_PARTS = f"The reward has rare parts, so use av.estimate. {MORE_SAMPLES}"
 
 
 class Average(NamedTuple):
@@ -194,7 +195,7 @@ class TimeAverage:
             error = math.hypot(error, UNSEEN * abs(own.mean) / own.steps) if own.mean else math.inf
             warnings = [
                 f"The reward changed on {varied or 'none'} of the {PATHS} paths, which is too few for an interval. "
-                "A rare reward needs a trained sampler: use av.estimate, and give it enough time."
+                f"A rare reward needs a trained sampler: use av.estimate. {MORE_SAMPLES}"
             ]
         if self.unmixed:
             warnings = [paths.unmixed_warning(self.unmixed)]

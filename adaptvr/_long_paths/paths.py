@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_WORK
 from adaptvr._base.budget import Budget, Pace, clock
 from adaptvr._base.typing import Array
 from adaptvr._long_paths.motion import Motion
@@ -196,6 +197,6 @@ class LongPaths:
     def unmixed_warning(self, what: str) -> str:
         return (
             f"The paths have not mixed: after {self.steps:,} steps, {what} still depends on where they were earlier. "
-            "The process may be unstable, or change its regime very seldom. Allow more time, or start it nearer to its "
-            "usual states."
+            "The process may be unstable, or change its regime very seldom. A start nearer to its usual states may "
+            f"help. {MORE_WORK}"
         )

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptvr._base.advice import cut_short
 from adaptvr._base.arguments import function_argument, numeric_array, positive_number, whole_number
 from adaptvr._base.budget import FIRST_PIECE, Budget
 from adaptvr._base.typing import Array
@@ -168,7 +169,7 @@ class Levels:
     @property
     def short_pilot(self) -> list[str]:
         """A warning if the time ended before some level had samples enough to be judged by."""
-        message = "The time ended during the pilot, so the levels' variances and the bias are unknown. Allow more."
+        message = cut_short("the pilot did, so the levels' variances and the bias are unknown")
         return [message] * (min(tally.n for tally in self.tallies) < FEWEST_SAMPLES)
 
     def add(self, fills_pilot: bool = True) -> None:

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from adaptvr._base.advice import Shortfall
 from adaptvr._base.budget import clock
 from adaptvr._base.calls import until_interrupt
-from adaptvr._base.estimate import Estimate, Shortfall
+from adaptvr._base.estimate import Estimate
 from adaptvr._base.typing import Array
 from adaptvr._sampling.request import Request
 from adaptvr._sampling.run import Run, is_hopeless

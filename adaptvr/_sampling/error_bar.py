@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_SAMPLES, Symptom
 from adaptvr._base.typing import Array
 from adaptvr._sampling.moments import Moments
 
@@ -15,7 +16,8 @@ MAX_SHARE = 0.15  # One sample with a larger share of the total gets a warning.
 SETTLED_SIZE = 4000  # From this effective sample size on, a borderline tail no longer delays the end of a run.
 ROUNDING = 1e-14  # This is the relative rounding error that is allowed for in a mean.
 UNSEEN = 1.53  # Since 1.96 · 1.53 ≈ 3, a standard error of UNSEEN / n gives the rule of three for unseen events.
-REMEDY = "Take more samples, or use importance sampling with a better approximator (train it for longer)."
+BETTER_SAMPLER = "A sampler that is trained for longer may help."
+REMEDY = f"{MORE_SAMPLES} {BETTER_SAMPLER}"
 
 
 def standard_error(moments: Moments, allowance: float = 0.0) -> float:
@@ -44,14 +46,18 @@ def tail_warnings(moments: Moments, remedy: str = REMEDY, *, is_strict: bool = F
     effective_size, share = moments.effective_size, moments.tail[0] / moments.absolute_sum
     if effective_size < min(MIN_EFFECTIVE_SIZE, moments.n / 4) or share > max(MAX_SHARE, 10 / moments.n):
         return [
-            f"A few samples carry the result: the largest is {share:.0%} of the total, and the effective "
-            f"sample size is {effective_size:.1f} of {moments.n:,}. {remedy}"
+            Symptom(
+                f"A few samples carry the result: the largest is {share:.0%} of the total, and the effective "
+                f"sample size is {effective_size:.1f} of {moments.n:,}. {remedy}"
+            )
         ]
     if _heaviness(moments, is_strict) > 1:
         shape = pareto_shape(moments, moments.tail_count)
         return [
-            f"The samples have a heavy tail (Pareto shape {shape:.2f}; above 0.5 the variance is infinite), "
-            f"so the mean is probably too small in size and the interval too narrow. {remedy}"
+            Symptom(
+                f"The samples have a heavy tail (Pareto shape {shape:.2f}; above 0.5 the variance is infinite), "
+                f"so the mean is probably too small in size and the interval too narrow. {remedy}"
+            )
         ]
     return []
 

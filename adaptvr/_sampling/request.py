@@ -10,10 +10,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from adaptvr._base.advice import CUT_SHORT, MORE_WORK, Shortfall
 from adaptvr._base.arguments import generator, positive_number, whole_number
 from adaptvr._base.budget import Budget, clock
 from adaptvr._base.calls import report_interrupt
-from adaptvr._base.estimate import Estimate, Shortfall
+from adaptvr._base.estimate import Estimate
 from adaptvr._base.typing import Seed
 
 DEFAULT_RTOL = 0.01  # This is the tolerance of `estimate` when it is given no tolerance and no budget.
@@ -26,7 +27,7 @@ def with_any_interrupt(estimate: Estimate) -> Estimate:
     """After Ctrl-C, that cause comes first, and takes the place of advice to allow more."""
     if not report_interrupt():
         return estimate
-    doubts = (own for own in estimate.warnings if not isinstance(own, Shortfall))
+    doubts = (own for own in estimate.warnings if not (isinstance(own, Shortfall) or own.startswith(CUT_SHORT)))
     return replace(estimate, warnings=())._with_warnings(INTERRUPTED, *doubts)
 
 
@@ -105,7 +106,7 @@ class Request:
     started: float = field(default_factory=clock)
     sampler: str | None = None  # This names a design, or is None for the kind's default.
     ordering: str | None = None
-    is_trial: bool = False  # whether it only measures an approximator's variance, and so needs no further checks
+    is_trial: bool = False  # whether it is only a rough measurement, and so needs no further checks
     progress: bool | None = None  # This says whether training shows a bar.
 
     @classmethod
@@ -161,9 +162,9 @@ class Request:
 
 
 def missed_tolerance(shortfall: float) -> Shortfall:
+    at_zero = "If the mean may be 0, give `atol` in place of `rtol`."
     if shortfall > 1e6:
-        return Shortfall("The tolerance was not met. If the mean may be 0, give `atol` in place of `rtol`.")
-    return Shortfall(
-        f"The tolerance was not met: that needs about {shortfall**2:.2g} times as many samples. Loosen it, "
-        "allow more with `max_seconds` or `max_evaluations`, or, if the mean may be 0, give `atol`."
-    )
+        return Shortfall(f"The tolerance was not met. {at_zero}")
+    needed = f"{shortfall**2:,.0f}" if 10 <= shortfall**2 < 1e6 else f"{max(shortfall**2, 1.1):.2g}"
+    finding = f"The tolerance was not met: that needs about {needed} times as many samples."
+    return Shortfall(f"{finding} {MORE_WORK}" + f" {at_zero}" * (shortfall > 10))

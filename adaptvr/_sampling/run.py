@@ -13,9 +13,10 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
+from adaptvr._base.advice import Shortfall, cut_short
 from adaptvr._base.budget import Budget, Pace, clock
 from adaptvr._base.calls import is_interrupted, until_interrupt
-from adaptvr._base.estimate import Estimate, Shortfall, _Figures
+from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.threads import one_thread
 from adaptvr._base.workers import configured_workers, results_of
 from adaptvr._sampling.error_bar import is_tail_borderline, tail_warnings
@@ -27,7 +28,7 @@ GROWTH = 4  # Between two looks at the interval, n grows by at most this factor.
 EXTRA_FOR_DOUBT = 16  # After the tolerance is met, n may grow by this factor in the hope that a warning clears.
 PATIENCE_SECONDS = 10.0  # Without a budget, a hopeless tolerance is given up after this long.
 HOPELESS_SECONDS = 900.0  # A tolerance is hopeless if meeting it would take longer than this.
-BUDGET_ENDED = "The budget ended before there were samples to estimate from. Allow more evaluations or time."
+BUDGET_ENDED = cut_short("there were samples to estimate from")
 
 
 class Tally(Protocol):

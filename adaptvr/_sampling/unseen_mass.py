@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_WORK, cut_short
 from adaptvr._base.budget import BudgetExhausted
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.typing import Array
@@ -26,9 +27,10 @@ from adaptvr._sampling.tuning import (
 
 LOST_ROUTE = (
     "An independent search found paths that pay, and that the sampler almost never draws, so the result may be too "
-    "small. Use av.estimate with more time or evaluations, or estimate each route as a problem of its own."
+    f"small. To train a sampler for them, use av.estimate. {MORE_WORK} Each route can also be estimated as a problem "
+    "of its own."
 )
-UNCHECKED = "The budget ended before the sampler was checked for lost routes. Allow more time or evaluations."
+UNCHECKED = cut_short("the sampler was checked for lost routes")
 CHECK_FAULTS = (BudgetExhausted, ArithmeticError, LookupError, ValueError)  # A model may not expect far states.
 
 

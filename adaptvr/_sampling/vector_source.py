@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from adaptvr._base.advice import MORE_SAMPLES
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.typing import Array
@@ -23,7 +24,7 @@ KEPT_OUTCOMES = 4
 FEWEST_SAMPLES = 8  # Fewer samples than this get a warning.
 # Tails are judged on this power of the norms, or a product of three normal variables would pass for heavy-tailed.
 TAMING = 0.65
-REMEDY = "Take more samples, or use a method with less variance."
+REMEDY = f"{MORE_SAMPLES} Another method may have less variance."
 
 
 class Samples(NamedTuple):

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from adaptvr._base.advice import MORE_WORK
 from adaptvr._base.arguments import generator
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.calls import entry_point, report_interrupt
@@ -92,7 +93,7 @@ def dominating_points(problem: RareEvent, *, max_evaluations: int | None = None,
             "too small. Try av.estimate, which needs no gradient."
         )
     if report_interrupt() or not search.is_complete:
-        warn("The search was cut short, so there may be further dominating points. Allow more evaluations.")
+        warn(f"The search was cut short, so there may be further dominating points. {MORE_WORK}")
     normals = np.array(sorted((_polished(margins, point) for point in search.found), key=np.linalg.norm))
     is_new = [not (np.linalg.norm(normals[:row] - point, axis=1) < 0.05).any() for row, point in enumerate(normals)]
     normals = normals[is_new]

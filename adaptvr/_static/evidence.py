@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_SAMPLES
 from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.typing import Array
 from adaptvr._sampling.error_bar import FEWEST_SAMPLES, UNSEEN, tail_warnings
@@ -70,7 +71,7 @@ class Seen:
         if moments.nonzero < FEWEST_NONZERO_SAMPLES or n < FEWEST_SAMPLES:
             return estimate._with_warnings(
                 f"Only {moments.nonzero} of the {n:,} samples count towards the answer, which is too few for an "
-                "interval. Allow more evaluations, and use av.estimate if the event is rare."
+                f"interval. If the event is rare, use av.estimate. {MORE_SAMPLES}"
             )
         warnings = tail_warnings(tails or moments)
         if self.log_unreached - moments.log_unit - math.log(moments.absolute_sum) > LOG_OUT_OF_REACH_SHARE:
@@ -89,10 +90,11 @@ class Seen:
         if not is_event:
             return (
                 "`function` was 0 at every point, so the mean is 0 or comes from a region that was not found. "
-                "Use av.estimate, allow more evaluations, or give a proposal of your own."
+                f"To search for it, use av.estimate. {MORE_SAMPLES} You can also give a proposal to "
+                "av.importance_sampling."
             )
         return (
             f"No sample failed: the least value of `limit_state` was {self.least:.4g}. The event is impossible, or "
-            "lies where the samples did not reach. Check the sign of `limit_state`; use av.estimate with more "
-            "evaluations; or return a margin that falls towards failure."
+            "lies where the samples did not reach. Check the sign of `limit_state`, and return a margin that falls "
+            f"towards failure. To search further, use av.estimate. {MORE_SAMPLES}"
         )

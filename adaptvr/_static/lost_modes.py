@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_WORK, cut_short
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.fingerprint import fixed_normals
@@ -37,14 +38,14 @@ from adaptvr._static.tuning import (
     SEARCH_BATCHES,
 )
 
-GAVE_UP = "The budget was too small for training to look for every failure mode. Allow more evaluations or time."
+GAVE_UP = cut_short("training had looked for every failure mode")
 STILL_FINDING = (
     "The search was still finding new failure modes when it ended, so the result may be too small. "
-    "Allow more evaluations, or estimate groups of them as problems of their own."
+    f"{MORE_WORK} Groups of them can also be estimated as problems of their own."
 )
 UNCOVERED = (
     "Some failures that the search found are almost never drawn by the proposal, so the result may be too small. "
-    "Allow more evaluations."
+    f"{MORE_WORK}"
 )
 TYPICAL_DRAWS = 32  # from a mode, to measure it, or to see whether a proposal covers it
 
@@ -134,7 +135,7 @@ def repaired(problem: Static, proposal: Proposal, request: Request) -> Repaired:
                 seeds = clusters(pool, pool.values, None)
                 logs = np.array([_sampled_log_mass(seed, lenient, rng, budget) for seed in seeds])
         except BudgetExhausted:
-            return Repaired(proposal, warnings=("The budget ended before the proposal was checked for lost modes.",))
+            return Repaired(proposal, warnings=(cut_short("the proposal was checked for lost modes"),))
         except (ArithmeticError, ValueError) as error:
             fault = f"The proposal could not be checked for lost modes, as far inputs gave {error!r:.80}."
             return Repaired(proposal, warnings=(f"{fault} Return NaN or inf where `limit_state` has no value.",))

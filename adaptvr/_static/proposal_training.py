@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from adaptvr._base.advice import MORE_WORK
 from adaptvr._base.arguments import one_of, whole_number
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.typing import Array
@@ -55,7 +56,7 @@ from adaptvr._training.trainer import Quality, Report, Task
 
 NOT_FOUND = (
     "Training found no input that counts towards the answer. The event may be impossible. Check the function's sign, "
-    "allow more evaluations, or return a margin that falls towards failure."
+    f"and return a margin that falls towards failure. {MORE_WORK}"
 )
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from adaptvr._base.advice import MORE_SAMPLES
 from adaptvr._base.arguments import function_argument, numeric_array
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.calls import entry_point
@@ -29,7 +30,7 @@ from adaptvr._static.problems import Static
 from adaptvr._static.proposals import Proposal, as_proposal
 from adaptvr._static.tuning import FEWEST_EFFECTIVE_SAMPLES, FEWEST_NONZERO_SAMPLES
 
-REMEDY = "Take more samples, or draw them from a law that is closer to the target and has heavier tails."
+REMEDY = f"{MORE_SAMPLES} It helps to draw them from a law that is closer to the target and has heavier tails."
 
 
 @entry_point

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_SAMPLES
 from adaptvr._base.arguments import positive_number, whole_number
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.calls import entry_point
@@ -79,7 +80,7 @@ class _Families(StaticIntegrand):
         if estimate.reliable and evidence.moments.nonzero < FEWEST_FAMILIES:
             return estimate._with_warnings(
                 f"All the failures descend from {evidence.moments.nonzero} starting points, which is too few for an "
-                "interval. Allow more samples, or use av.estimate."
+                f"interval. {MORE_SAMPLES} You can also use av.estimate."
             )
         return estimate
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from adaptvr._approximators.learned import Learned
+from adaptvr._base.advice import cut_short
 from adaptvr._base.budget import BudgetExhausted, clock
 from adaptvr._base.calls import is_interrupted, until_interrupt
 from adaptvr._base.threads import one_thread
@@ -91,10 +92,7 @@ class Training:
             except BudgetExhausted:
                 self._now.ended = "budget"
                 if self.best is None:
-                    self._now.warning = (
-                        "The budget ended before the first training step, while the target may not have been found. "
-                        "Allow more time or evaluations."
-                    )
+                    self._now.warning = cut_short("the first training step, while the target may not have been found")
         if is_interrupted() and not self._now.is_over:
             self._now.ended = "interrupted"
             self._now.warning = f"Training was interrupted after {len(self.history)} step(s)."

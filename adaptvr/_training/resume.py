@@ -63,9 +63,9 @@ class RunFile:
         self._next_write = -math.inf
 
     @property
-    def problem_name(self) -> str:
+    def problem(self) -> dict[str, Any]:
         """A kind that can train on several chains must go on with the one that the run began on."""
-        return "" if self._section is None else str(self._section["run"]["problem"].get("problem"))
+        return {} if self._section is None else dict(self._section["run"]["problem"])
 
     def begin(self, task: Task, trainer: Trainer) -> tuple[Task, LoopState]:
         """The task and the state to go on with: the first, or the saved one. Another run's file is refused."""

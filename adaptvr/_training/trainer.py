@@ -43,7 +43,7 @@ class Task:
     purpose: Purpose
     rng: np.random.Generator
     budget: Budget
-    _resumed: str = field(default="", repr=False)  # the class of problem that a run's file names, if there is one
+    _resumed: dict[str, Any] = field(default_factory=dict, repr=False)  # how a run's file describes its problem
 
 
 @dataclass(frozen=True)

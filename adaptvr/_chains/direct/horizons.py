@@ -75,8 +75,9 @@ class HorizonSolver(Solver):
         rates = chain._total_rates(np.column_stack([states, np.full(graph.size, self.horizon)]))
         moves = graph.matrix(graph.discount * branches.probabilities * branches.spread(rates))[:, : graph.size]
         leaves = np.where(branches.stops | graph.escapes, 1, 1 - graph.discount)
-        escapes = graph.discount * branches.sum(branches.probabilities * graph.escapes)
-        flows = rates[:, None] * np.column_stack([step_costs(graph), escapes]) + _parts(chain._flows(states))
+        flows = rates[:, None] * np.column_stack([step_costs(graph), graph.escape_chances]) + _parts(
+            chain._flows(states)
+        )
         used = flows.any(axis=0) | finals.any(axis=0) | (np.arange(3) == 0)
         exits = rates * branches.sum(branches.probabilities * leaves)
         found = Transient(moves, exits, flows[:, used], finals[:, used], time, chain._has_step_limit).solved(

@@ -41,8 +41,8 @@ class LongRunSolver(Solver):
 
     def _solved(self, graph: StateGraph, work: float, budget: Budget) -> Solved | None:
         """A cycle that escapes is ended there."""
-        escapes = graph.branches.sum(graph.branches.probabilities * graph.escapes)
-        if (found := totals(graph, np.column_stack([self._columns(graph), escapes]), budget)) is None:
+        costs = np.column_stack([self._columns(graph), graph.escape_chances])
+        if (found := totals(graph, costs, budget, work)) is None:
             return None
         (gain, loss, time, escape), values = found[0][0], found[0][:, 0] - found[0][:, 1]
         if self.problem._is_inverted:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -26,7 +27,7 @@ from adaptvr._chains.sampling.solve import (
     solve_values,
 )
 from adaptvr._chains.sampling.table_walk import TableWalk
-from adaptvr._chains.tuning import CHECKING_PATHS, QUICK_ELIMINATION_WORK, TABLE_CHECK_LENGTH
+from adaptvr._chains.tuning import CHECKING_PATHS, ITERATED_BRANCH_WORK, QUICK_ELIMINATION_WORK, TABLE_CHECK_LENGTH
 from adaptvr._sampling.request import Goal, Request
 
 
@@ -38,12 +39,10 @@ class TotalSolver(Solver):
         return solved_and_checked(self.chain, self.listing.closed_graph(), self.request)
 
     def _solved(self, graph: StateGraph, work: float, budget: Budget) -> Solved | None:
-        # Steps from the states beyond are discounted too.
-        escapes = graph.discount * graph.branches.sum(graph.branches.probabilities * graph.escapes)
-        has_traps = graph.discount == 1 and not graph.leads_to(graph.branches.stops | graph.escapes).all()
-        if has_traps and self.chain._trap_cost:
+        is_trapping = self.chain._trap_cost and graph.discount == 1
+        if is_trapping and not graph.leads_to(graph.branches.stops | graph.escapes).all():
             return None
-        if (found := totals(graph, np.column_stack([step_costs(graph), escapes]), budget)) is None:
+        if (found := totals(graph, np.column_stack([step_costs(graph), graph.escape_chances]), budget, work)) is None:
             return None
         (gain, loss, escape), values = found[0][0], found[0][:, 0] - found[0][:, 1]
         table = partial(table_of, graph.states[: graph.size], values, not loss)
@@ -59,8 +58,7 @@ def solved_and_checked(chain: Chain, graph: StateGraph, request: Request) -> Est
         return None
     states = graph.states[: graph.size]
     purpose = "importance_sampling" if in_logs else "control_variate"
-    table = Table()._started(states, np.zeros(len(states)), in_logs, rng)._set_to(states, outputs)
-    table = table._with(
+    table = _table(states, outputs, in_logs)._with(
         trained_for_=chain.checkpoint_description()
         | {"purpose": purpose, "trainer": "Bellman()", "ended": "solved directly"},
         history_=[
@@ -81,13 +79,15 @@ def solved_and_checked(chain: Chain, graph: StateGraph, request: Request) -> Est
     return request.goal.judged(replace(result, approximator=table))
 
 
-def totals(graph: StateGraph, costs: Array, budget: Budget) -> tuple[Array, float] | None:
+def totals(graph: StateGraph, costs: Array, budget: Budget, most_work: float = math.inf) -> tuple[Array, float] | None:
     """Each state's value for each column of non-negative `costs` by state, and their relative error, or None."""
     # A plane's band is wide, but a good order of elimination needs far less work than that.
     work = factorising_work(graph.matrix(graph.branches.probabilities)[:, : graph.size])
     is_narrow = work <= max(QUICK_ELIMINATION_WORK, 3.0 * graph.size**2)
     if is_narrow and (values := eliminated(graph, costs)) is not None:
         return values, rounding_share(graph)
+    if ITERATED_BRANCH_WORK * len(graph.targets) * costs.any(axis=0).sum() > most_work:
+        return None
     columns = []
     for own in costs.T:
         logs, is_accurate = checked_log_values(graph.costing(graph.branches.spread(own)), budget)
@@ -99,4 +99,8 @@ def totals(graph: StateGraph, costs: Array, budget: Budget) -> tuple[Array, floa
 
 def table_of(states: Array, values: Array, in_logs: bool) -> Table:
     outputs = np.log(values, out=np.full(len(values), -np.inf), where=values > 0) if in_logs else values
+    return _table(states, outputs, in_logs)
+
+
+def _table(states: Array, outputs: Array, in_logs: bool) -> Table:
     return Table()._started(states, np.zeros(len(states)), in_logs, np.random.default_rng(0))._set_to(states, outputs)

@@ -63,7 +63,8 @@ class ChainRun:
         return self._sampled(walk, self.request, method, found)
 
     def _sampled(self, walk: BatchWalk | TableWalk, request: Request, method: str, found: Findings) -> Estimate:
-        source = PathSource(self.chain, walk, request.max_length or walk.default_max_length, method)
+        longest = request.max_length or walk.default_max_length
+        source = PathSource(self.chain, walk, longest, method, seeks_unseen=not request.is_trial)
         return self._sampled_from(source, request, found)
 
     def _sampled_from(self, source: PathSource, request: Request, found: Findings) -> Estimate:

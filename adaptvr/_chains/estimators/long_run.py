@@ -90,7 +90,7 @@ def centred_estimate(problem: LongRun, request: Request, approximator: object, m
     measure: Measure = Plain(1.0) if solution is None else Controlled(1.0, lambda states: solution(states) + typical)
     goal = request.goal if request.goal.atol is None else replace(request.goal, atol=request.goal.atol * length)
     time = plain_estimate(
-        problem._duration(), replace(request, goal=Goal(PILOT_CYCLES), budget=request.budget.share(0.3))
+        problem._duration(), replace(request, goal=Goal(PILOT_CYCLES), budget=request.budget.share(0.3), is_trial=True)
     )
     reward = ChainRun.on(problem._learned_chain(centre, typical), replace(request, goal=goal), approximator).sample(
         measure, method

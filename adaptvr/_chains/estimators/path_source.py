@@ -14,6 +14,7 @@ from typing import cast
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_SAMPLES, Symptom, cut_short
 from adaptvr._base.budget import Budget
 from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._chains.estimators.unseen import certified_error, is_exact, unseen_shift
@@ -24,7 +25,7 @@ from adaptvr._chains.sampling.batch_walk import BatchWalk
 from adaptvr._chains.sampling.measures import Controlled, Plain
 from adaptvr._chains.sampling.table_walk import TableWalk
 from adaptvr._chains.tuning import FEWEST_PAYING_PATHS, FEWEST_SAMPLED_PATHS, MATERIAL_SHIFT, UNSEEN_MARGIN
-from adaptvr._sampling.error_bar import UNSEEN, standard_error, tail_warnings
+from adaptvr._sampling.error_bar import BETTER_SAMPLER, UNSEEN, standard_error, tail_warnings
 from adaptvr._sampling.moments import Moments
 
 GRACE_SECONDS = 2.0  # The final check may overrun the deadline by this much.
@@ -71,6 +72,7 @@ class PathSource:
     max_length: int
     method: str
     is_bounded: bool = True  # If false, the scores are in a unit to which the chain's bounds do not apply.
+    seeks_unseen: bool = True
 
     first_chunk, least_samples = 256, FEWEST_SAMPLED_PATHS
 
@@ -87,7 +89,9 @@ class PathSource:
         # Large chunks spread the fixed cost of each call to the model. But a chunk that the budget interrupts is lost,
         # so they grow gradually.
         widest = COORDINATES_PER_BATCH[self.walk.is_light] / len(self.chain.initial_state)
-        return int(np.clip(min(widest, max(paths, 1024), 16 * so_far.n), 256, 16_384))
+        # Each chunk waits for its longest path. Only threads can make up for that.
+        fewest = 4096 if self.walk.is_light and not self.releases_gil else 1024
+        return int(np.clip(min(widest, max(paths, fewest), 16 * so_far.n), 256, 16_384))
 
     def draw(self, count: int, rng: np.random.Generator, budget: Budget) -> PathTally:
         paths = self.walk.run(count, rng, budget, self.max_length)
@@ -115,6 +119,8 @@ class PathSource:
                 warnings.append(_few_hits(tally))
             else:
                 warnings += tail_warnings(moments)
+        if tally.ran_out and tally.cut_off:  # The rest follows from that.
+            del warnings[1:]
         # The true value lies within its bounds, so the nearest point within them is a better estimate.
         mean = min(moments.mean, largest * math.exp(min(-moments.log_unit, 700))) if self.is_bounded else moments.mean
         figures = _Figures(mean, error, moments.variance, moments.log_unit, self.chain._bounds)
@@ -130,19 +136,18 @@ class PathSource:
             sign, log_size = (own[0] for own in self.walk.measure.signed_logs(cast(TableWalk, self.walk).values))
             drift = abs(tally.moments.mean - sign * math.exp(min(log_size - tally.moments.log_unit, 700)))
             return replace(self.estimate(tally, bound + drift), warnings=())
-        if tally.is_spoilt or tally.moments.nonzero == 0:
+        if tally.is_spoilt or tally.moments.nonzero == 0 or not self.seeks_unseen:
             return sampled
         length = 1 + tally.evaluations / tally.n
         limit = min(2 * tally.longest + 200, max(int(3 * length), 2000), self.max_length)
         unseen = unseen_shift(self.walk, tally.moments, length, limit, rng, grace)
         if unseen is None:
-            return sampled._with_warnings("The budget ended before rare branches were checked. Allow more.")
+            return sampled._with_warnings(cut_short("rare branches were checked"))
         estimate = self.estimate(tally, UNSEEN_MARGIN * unseen)
         if unseen > max(2 * sampled._figures.standard_error, MATERIAL_SHIFT * abs(tally.moments.mean)):
             return estimate._with_warnings(
                 f"Paths that are almost never drawn could change the result by {sampled._over_mean(unseen):.2g} "
-                "times its size: some route to the target or the costs is being missed. Use importance "
-                "sampling with a better approximator, such as one trained for longer."
+                f"times its size: some route to the target or the costs is being missed. {BETTER_SAMPLER}"
             )
         return estimate
 
@@ -161,20 +166,20 @@ class PathSource:
 
     def _cut_off_warnings(self, tally: PathTally) -> list[str]:
         if tally.ran_out and (tally.cut_off or tally.n < FEWEST_PAYING_PATHS):
-            return ["The budget ended before the first paths did. Allow more time or evaluations."]
+            return [cut_short("the first paths did")]
         if tally.cut_off:
             return [
                 f"{tally.cut_off:,} of {tally.n:,} paths had not stopped after {self.max_length:,} steps, so sampling "
                 "ended there and the rest of their cost is a guess. Check that the chain can stop (`stop`, "
-                "absorbing states), improve the approximator, or raise the estimator's `max_path_length`."
+                "absorbing states). If its paths are that long, raise `max_path_length`."
             ]
         return []
 
 
 def _few_hits(tally: PathTally) -> str:
-    return (
+    return Symptom(
         f"{tally.hits or 'None'} of the {tally.n:,} paths reached the target or met any cost, which is too few "
-        "for an interval. A rare event needs a trained sampler: use `av.estimate`, and give it enough time."
+        f"for an interval. A rare event needs a trained sampler: use av.estimate. {MORE_SAMPLES}"
     )
 
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_SAMPLES, cut_short
 from adaptvr._base.arguments import whole_number
 from adaptvr._base.budget import Budget, BudgetExhausted, Pace
 from adaptvr._base.calls import entry_point
@@ -88,10 +89,10 @@ class SplittingSource:
         if tally.cut_off:
             error = math.inf
             warnings.append(
-                "The budget ended before the first runs did. Allow more time, or use fewer `particles`."
+                f"{cut_short('the first runs did')} Fewer `particles` make runs shorter."
                 if tally.ran_out
-                else f"A path had not stopped after {self.max_length:,} steps. Check that the chain can stop, or "
-                "raise `max_path_length`."
+                else f"A path had not stopped after {self.max_length:,} steps. Check that the chain can stop. "
+                "If its paths are that long, raise `max_path_length`."
             )
         elif tally.hits < tally.n / 2 or moments.variance > (WIDEST_SPLITTING_SPREAD * moments.mean) ** 2:
             error = error if tally.hits else self.chain._largest_value
@@ -100,7 +101,9 @@ class SplittingSource:
                 "or a better `score`, such as a trained approximator."
             )
         elif tally.n < FEWEST_RUNS:
-            warnings.append(f"An interval needs at least {FEWEST_RUNS} runs. Allow more, or use fewer `particles`.")
+            warnings.append(
+                f"An interval needs at least {FEWEST_RUNS} runs. {MORE_SAMPLES} Fewer `particles` make runs shorter."
+            )
         else:
             warnings += tail_warnings(moments)
         figures = _Figures(moments.mean, error, moments.variance, moments.log_unit, self.chain._bounds)

@@ -139,9 +139,9 @@ def _excess_of_residuals(walk: TableWalk, sample: Moments, budget: Budget) -> fl
     graph: StateGraph = walk.graph
     # Other measures end a discounted path by Russian roulette, after about 10 / (1 - discount) steps.
     fading = 1.0 if walk.measure.scores_directly else graph.discount**0.1
-    true, drawn = log_visits(
-        graph, [graph.discount * graph.branches.probabilities, fading * walk.steps.probabilities], budget
-    )
+    kernels = [graph.discount * graph.branches.probabilities, fading * walk.steps.probabilities]
+    visits = log_visits(graph, kernels[:1] if np.array_equal(*kernels) else kernels, budget)
+    true, drawn = visits[0], visits[-1]
     rare = drawn < math.log(min(VISITS_TO_BE_SEEN / sample.n, 0.1))
     log_terms = true + log_residuals(graph, *walk.measure.signed_logs(walk.values))[0] - sample.log_unit
     excess = np.exp(np.minimum(log_terms[rare], 300)) - (sample.highest - sample.lowest) * np.exp(drawn[rare])

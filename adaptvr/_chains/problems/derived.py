@@ -73,6 +73,15 @@ class Derived(JumpProcess):
             return self.dynamics._moves(states)
         return super()._moves(states)
 
+    def _drawn_moves(self, states: Array, draws: Array, evened: int = 0) -> tuple[Array, Array, Array]:
+        if self.rule.killing is None:
+            return self.dynamics._drawn_moves(states, draws, evened)
+        factors = 1 + self.rule.killing(states)
+        is_killed = (draws := draws * factors) >= 1
+        kinds, arrivals, rates = self.dynamics._drawn_moves(states, draws * ~is_killed, evened)
+        arrivals[is_killed] = states[is_killed]
+        return (kinds + 1) * ~is_killed, arrivals, rates * factors
+
     def _expand(self, states: Array) -> tuple[Branches, Array]:
         offsets, kinds, chances, origins, arrivals = self._moves(states)
         if (alive := chances > 0).all():

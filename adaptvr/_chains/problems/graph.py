@@ -116,6 +116,11 @@ class StateGraph:
         """Which branches lead to the frontier."""
         return self.targets >= self.size
 
+    @property
+    def escape_chances(self) -> Array:
+        """Of each state's next step. They are discounted, as are the costs beyond."""
+        return self.discount * self.branches.sum(self.branches.probabilities * self.escapes)
+
     def leads_to(self, marked: Array) -> Array:
         """Which expanded states have a path to one of the marked branches."""
         sources = np.unique(self.branches.owners[marked])

@@ -118,10 +118,13 @@ class JumpProcess(Chain):
         return super()._arrivals(states, kinds) if callable(self.jumps) else states + self.jumps[kinds]
 
     def _drawn_moves(self, states: Array, draws: Array, evened: int = 0) -> tuple[Array, Array, Array]:
-        rates = np.asarray(self._raw_rates(states), float, order="C")
-        kinds, totals = _drawn_jumps(rates, draws, evened)
+        rates = np.require(self._raw_rates(states), float, "W")
+        rates = rates if rates.flags.forc else np.ascontiguousarray(rates)
+        kinds, totals = _drawn_jumps(rates, draws)
         if len(totals) == 0:
             self._reject_rates(rates, states)
+        if evened:
+            kinds[:evened] = _drawn_jumps(1.0 * (rates[:evened] > 0), draws[:evened])[0]
         jumps = self._jumps_from(states, rates > 0) if callable(self.jumps) else None
         taken = self.jumps.take(kinds, axis=0) if jumps is None else jumps[np.arange(len(states)), kinds]
         return kinds, states + taken, totals
@@ -206,20 +209,24 @@ def _fixed_jumps(jumps: ArrayLike, size: int) -> Array:
 
 
 @compiled
-def _drawn_jumps(rates: Array, draws: Array, evened: int) -> tuple[Array, Array]:
+def _drawn_jumps(rates: Array, draws: Array) -> tuple[Array, Array]:
     """A column of each row, and the rows' totals. Those are empty if any rate is negative or not finite."""
-    kinds, totals = np.zeros(len(rates), np.int32), np.empty(len(rates))
-    for row in range(len(rates)):
-        own, total, least, count = rates[row], 0.0, 0.0, 0
-        for rate in own:
-            total, least, count = total + rate, min(least, rate), count + (rate > 0)
-        if least < 0 or not total < np.inf:
-            return kinds, totals[:0]
-        totals[row], left, kind = total, draws[row] * (count if row < evened else total), 0
-        for rate in own[:-1]:  # With no branch to mispredict.
-            left -= 1.0 * (rate > 0) if row < evened else rate
-            kind += left >= 0
-        while kind > 0 and own[kind] == 0:  # Rounding may have carried it past the last possible jump.
-            kind -= 1
-        kinds[row] = kind
-    return kinds, totals
+    (count, width), is_valid = rates.shape, True
+    kinds, totals, left = np.zeros(count, np.int32), np.zeros(count), np.empty(count)
+    for first in range(0, count, 64):  # Rows are taken side by side, so that no sum waits for the one before.
+        begin, end = np.uint64(first), np.uint64(min(first + 64, count))
+        for column in range(width):
+            for row in range(begin, end):
+                totals[row] += rates[row, column]
+                is_valid &= rates[row, column] >= 0
+        for row in range(begin, end):
+            left[row] = draws[row] * totals[row]
+            is_valid &= totals[row] < np.inf
+        for column in range(width - 1):
+            for row in range(begin, end):
+                left[row] -= rates[row, column]
+                kinds[row] += left[row] >= 0
+        for row in range(begin, end):
+            while kinds[row] > 0 and rates[row, kinds[row]] == 0:  # Rounding may carry it past the last possible jump.
+                kinds[row] -= 1
+    return kinds, totals if is_valid else totals[:0]
