@@ -28,6 +28,12 @@ def no_direct_solves(monkeypatch):
     monkeypatch.setattr("adaptvr._chains.direct.solver.Solver.is_small", lambda _: False)
 
 
+@pytest.fixture
+def short_listings(monkeypatch):
+    """Give up sooner on listing a chain with an unbounded coordinate."""
+    monkeypatch.setattr("adaptvr._chains.problems.listing.ENUMERATION_ROUNDS_PER_STATE", 0.002)
+
+
 @pytest.fixture(autouse=True)
 def _scratch_folder_and_names(request, doctest_namespace, tmp_path, monkeypatch):
     doctest_namespace.update(av=av, np=np)

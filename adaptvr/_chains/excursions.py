@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptvr._base.budget import BudgetExhausted
+from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.compile import compiled
 from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.threads import one_thread
@@ -154,20 +154,20 @@ class _Pool:
         self.owners: list[Array] = []
         self.spacing = max(warm.paths.memory_steps / STARTS_PER_MEMORY, 1.0)
 
-    def __call__(self, measure: Measure, request: Request, variance: float) -> Starts:
-        """Enough for excursions with this relative `variance`. With 0, only the first few."""
-        own, budget, rtol = self.excursions, request.budget.share(0.3), request.goal.rtol or 0.005
-        level, logs, allowed = float(measure.values(own.start[None])[0]), np.empty(0), (STARTS_SHARE * rtol / 2) ** 2
+    def __call__(self, measure: Measure, whole: Budget, variance: float, aim: float) -> Starts:
+        """Enough for excursions with this relative `variance` to reach the relative standard error `aim`."""
+        own, budget, allowed = self.excursions, whole.share(0.3), (STARTS_SHARE * aim) ** 2
+        level, logs = float(measure.values(own.start[None])[0]), np.empty(0)
         with contextlib.suppress(BudgetExhausted), one_thread():
             for known in itertools.count():
                 if known == len(self.states):
-                    self._extend(budget if known else request.budget.without_deadline())
+                    self._extend(budget if known else whole.without_deadline())
                 fresh = np.nan_to_num(measure.values(self.states[known]) - level, nan=0).clip(-8, 8)
                 logs = np.append(logs, fresh)
                 mean, error = self._flow(logs, known + 1)
                 is_enough = error**2 + STARTS_PER_MEMORY * min(variance, 10) / max(len(logs), 1) < allowed
                 is_full = len(logs) * len(own.start) > MOST_START_ENTRIES
-                if not variance or (known + 1 == len(self.states) and (is_enough or is_full)):
+                if aim == math.inf or (known + 1 == len(self.states) and (is_enough or is_full)):
                     break
         if len(logs) == 0:
             raise BudgetExhausted
@@ -187,7 +187,7 @@ class _Pool:
 
         return Starts(finish, np.concatenate(self.states)[: len(logs)], np.cumsum(values) / values.sum(), -logs)
 
-    def _extend(self, budget: Any) -> None:
+    def _extend(self, budget: Budget) -> None:
         paths, states, owners, times = self.warm.paths, [], [], np.zeros(PATHS)
         paths.widen(math.inf)
         steps = int(min(max(STARTS_AT_A_TIME * self.spacing / PATHS, 16), budget.evaluations_left / 4 / PATHS + 1))

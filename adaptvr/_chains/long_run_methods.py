@@ -31,7 +31,7 @@ from adaptvr._chains.estimators.measures_from_values import sampling_measure
 from adaptvr._chains.estimators.values import Values
 from adaptvr._chains.excursions import Excursions, rare_baseline
 from adaptvr._chains.methods import CHAINS
-from adaptvr._chains.plan import is_too_small_to_train
+from adaptvr._chains.plan import is_too_small_to_train, rivalled
 from adaptvr._chains.problems.listing import enumerate_states
 from adaptvr._chains.problems.long_run import LongRun
 from adaptvr._chains.strategies import CONTROLLED, SAMPLED, TrainedNet, estimate_chain
@@ -207,7 +207,7 @@ def _on_plain_cycles(problem: LongRun, warm: TimeAverage, request: Request) -> E
     """None if a sampler is needed."""
     if warm.best.status == "doubtful" or warm.foreseen_work() > TRAINING_WORK / 4:
         return None
-    result = centred_estimate(problem, request, None, "plain Monte Carlo, as that is quicker than training")
+    result = centred_estimate(problem, rivalled(request), None, "plain Monte Carlo, as that is quicker than training")
     return None if result.status == "doubtful" and not is_too_small_to_train(request.budget) else result
 
 

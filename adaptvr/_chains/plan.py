@@ -115,11 +115,12 @@ def planned(chain: Chain, request: Request, learner: Learner) -> Estimate:
         return result
     plan, plain = Plan(solver, pilot, ChainRun.unlisted(chain, request)), None
     if reason := _reason_not_to_train(plan, request):
-        plain = plan.plainly(request, reason)
+        is_narrow = len(chain.initial_state) <= MOST_NET_COORDINATES
+        plain = plan.plainly(rivalled(request) if is_narrow else request, reason)
         if plain.status != "doubtful" or is_interrupted() or is_too_small_to_train(request.budget):
             return _or_pilot(plain, pilot, request)
         plan = replace(plan, pilot=Pilot(has_negative_costs=pilot.has_negative_costs))  # Plain paths miss something.
-        if len(chain.initial_state) > MOST_NET_COORDINATES:
+        if not is_narrow:
             return plain
     result = None
     with contextlib.suppress(BudgetExhausted):
@@ -141,6 +142,11 @@ def _reason_not_to_train(plan: Plan, request: Request) -> str:
 
 def is_too_small_to_train(budget: Budget) -> bool:
     return budget.evaluations_left < LEAST_TRAINING[0] or budget.seconds_left < LEAST_TRAINING[1]
+
+
+def rivalled(request: Request) -> Request:
+    """For plain sampling that training may replace."""
+    return replace(request, goal=replace(request.goal, has_rival=not is_too_small_to_train(request.budget)))
 
 
 def _is_sharper(result: Estimate, other: Estimate) -> bool:

@@ -346,6 +346,8 @@ RETURN_STEPS, RETURN_ANCHOR = 100, 1.0
 CONTINUED_PILOT_PATHS = 128
 # A path is split there into so many copies in that pilot, and into at most so many afterwards.
 PILOT_COPIES, MOST_COPIES = 8, 32
+# With only a budget, copies and starts are planned for this relative standard error.
+SMALLEST_PLANNED_ERROR = 0.002
 # In choosing their number, the sampler's own relative variance is taken to be at least this. Lowering it makes more.
 LEAST_SAMPLER_VARIANCE = 0.2
 # Every so many steps, a copy with less than this chance of earning again faces roulette, up to this weight. Raising

@@ -43,9 +43,9 @@ class Goal:
     watch: Callable[[Estimate], object] | None = None  # It is shown the estimate at many stages before `n`.
     # It holds the estimate to evidence that the sampler did not draw. Sampling ends if it adds a warning.
     check: Callable[[Estimate], Estimate] | None = None
-    view: Callable[[Estimate], Estimate] | None = (
-        None  # If the answer is a function of the mean, the tolerance is on it.
-    )
+    # If the answer is a function of the mean, the tolerance is on that.
+    view: Callable[[Estimate], Estimate] | None = None
+    has_rival: bool = False  # Another method takes over on any doubt from the final check, so sampling ends there.
 
     @classmethod
     def of(
@@ -106,7 +106,7 @@ class Request:
     started: float = field(default_factory=clock)
     sampler: str | None = None  # This names a design, or is None for the kind's default.
     ordering: str | None = None
-    is_trial: bool = False  # whether it is only a rough measurement, and so needs no further checks
+    is_trial: bool = False  # whether it only measures an approximator's variance, and so needs no further checks
     progress: bool | None = None  # This says whether training shows a bar.
 
     @classmethod

@@ -162,7 +162,9 @@ class Run(Generic[T]):
         with one_thread():
             own = self.source.checked_estimate(self.tally, self._stream(), self.budget)
         checked = own if self.goal.check is None else self.goal.check(own)
-        self.can_go_on &= checked.warnings == own.warnings
+        self.can_go_on &= (
+            checked.warnings == (self.source.estimate(self.tally) if self.goal.has_rival else own).warnings
+        )
         return checked
 
     def _stream(self) -> np.random.Generator:

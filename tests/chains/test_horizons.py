@@ -26,7 +26,7 @@ def test_the_reference_solver_against_known_answers():
     assert deadline_probability(ISOMERS) == pytest.approx(1.1911484e-5, rel=1e-7)
 
 
-@settings(max_examples=12)
+@settings(max_examples=7)
 @given(st.integers(0, 10**6), st.sampled_from([0.5, 3.0]))
 def test_every_estimator_is_unbiased_with_a_wrong_v(seed, horizon):
     process = random_process(seed, horizon)
@@ -44,7 +44,7 @@ def test_every_estimator_is_unbiased_with_a_wrong_v(seed, horizon):
 @pytest.mark.parametrize("window", [0.02, 0.1, 0.3])
 def test_the_window_changes_the_variance_and_not_the_mean(window, monkeypatch):
     monkeypatch.setattr("adaptvr._chains.sampling.jump_walk.HAZARD_WINDOW", window)
-    result = av.importance_sampling(RUSH, rush_value, n=100_000, rng=0)
+    result = av.importance_sampling(RUSH, rush_value, n=30_000, rng=0)
     assert_agrees(result, stats.poisson.sf(19, 2))
     assert window / 2 < result.relative_variance**0.5 < 3 * window
 

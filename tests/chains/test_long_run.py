@@ -58,6 +58,7 @@ def test_a_wrong_control_gives_no_bias():
     assert_agrees(av.martingale_control_variate(LENGTH, lambda x: 3.0 * x[:, 0], n=50_000, rng=0), 1)
 
 
+@pytest.mark.usefixtures("short_listings")
 def test_a_learned_control():
     value = av.train(LENGTH, av.LinearBasis(degree=2), purpose="control_variate", rng=0)
     result = av.martingale_control_variate(LENGTH, value, n=5000, rng=1)

@@ -37,6 +37,7 @@ def grid_in_the_manual():
     return {(row[0], name): cell for row in rows for name, cell in zip(heading[1:], row[1:], strict=True)}
 
 
+@pytest.mark.usefixtures("short_listings")
 @pytest.mark.parametrize("purpose", PURPOSES)
 @pytest.mark.parametrize("name", APPROXIMATORS)
 @pytest.mark.parametrize("trainer", [av.Bellman, *TRAINERS])

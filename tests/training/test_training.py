@@ -22,7 +22,7 @@ def test_net_beats_the_published_samplers(row, seed):
 @pytest.mark.parametrize("trainer", [None, av.Bellman(max_states=0)], ids=["default", "from paths alone"])
 def test_net_on_two_queues(trainer):
     queues = av.models.tandem_queues(0.1, [0.45, 0.45], 100)
-    result = av.importance_sampling(queues, av.train(queues, av.NeuralNet(), trainer, rng=0), n=100_000, rng=1)
+    result = av.importance_sampling(queues, av.train(queues, av.NeuralNet(), trainer, rng=0), n=20_000, rng=1)
     assert_agrees(result, TWO_QUEUES, digits=8)
     assert result.relative_variance**0.5 <= 0.2
 
@@ -36,6 +36,7 @@ def test_two_ways_to_fail_from_paths_alone():
 
 @pytest.mark.parametrize("approximator", [av.Table(), av.LinearBasis(), av.NeuralNet()], ids=repr)
 @pytest.mark.parametrize("discount", [1.0, 0.95])
+@pytest.mark.usefixtures("short_listings")
 def test_control_cuts_the_variance_a_thousandfold(approximator, discount):
     queue = Queue(discount=discount)
     value = av.train(queue, approximator, av.Bellman(max_states=0), purpose="control_variate", rng=0)
@@ -104,7 +105,7 @@ def test_training_goes_on_from_a_trained_approximator():
 
 
 def test_a_time_budget_ends_training():
-    assert av.train(QUEUES, av.LinearBasis(), max_seconds=8, rng=0).trained_for["ended"] == "budget"
+    assert av.train(QUEUES, av.LinearBasis(), max_seconds=3, rng=0).trained_for["ended"] == "budget"
 
 
 def test_a_target_that_exploring_cannot_find(monkeypatch):

@@ -35,6 +35,7 @@ class ChainRun:
     chain: Chain
     graph: StateGraph | None
     request: Request
+    seeks_unseen: bool = True  # A rough figure can do without the final check.
 
     @classmethod
     def on(cls, problem: object, request: Request, approximator: object = None) -> ChainRun:
@@ -64,7 +65,7 @@ class ChainRun:
 
     def _sampled(self, walk: BatchWalk | TableWalk, request: Request, method: str, found: Findings) -> Estimate:
         longest = request.max_length or walk.default_max_length
-        source = PathSource(self.chain, walk, longest, method, seeks_unseen=not request.is_trial)
+        source = PathSource(self.chain, walk, longest, method, seeks_unseen=self.seeks_unseen)
         return self._sampled_from(source, request, found)
 
     def _sampled_from(self, source: PathSource, request: Request, found: Findings) -> Estimate:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptvr._base.budget import Budget
-from adaptvr._base.estimate import Estimate
+from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Array
 from adaptvr._chains.estimators.chain_run import ChainRun, walk_on
@@ -29,12 +29,14 @@ from adaptvr._chains.sampling.paths import Exploration, Paths
 from adaptvr._chains.sampling.plain_walk import PlainWalk
 from adaptvr._chains.tuning import (
     CONTINUED_PILOT_PATHS,
+    FEWEST_SAMPLED_PATHS,
     LEAST_SAMPLER_VARIANCE,
     MOST_COPIES,
     NET_STEP_WORK,
     PILOT_COPIES,
+    SMALLEST_PLANNED_ERROR,
 )
-from adaptvr._sampling.request import Request
+from adaptvr._sampling.request import Goal, Request
 
 
 class Starts(NamedTuple):
@@ -44,6 +46,27 @@ class Starts(NamedTuple):
     states: Array | None = None  # If there are none, they start at the initial state.
     thresholds: Array | None = None  # These are the running sums of the chances of drawing each.
     log_weights: Array | None = None
+
+
+class _Pilot(NamedTuple):
+    unit: float
+    log_size: float  # This is the log of a path's mean size, which is the unit of the next three.
+    mean: float
+    between: float  # This is the variance between paths, and `within` that between the copies of one.
+    within: float
+    cost: float  # A path up to its first payment takes as much work as so many copies.
+
+    def allowed_error(self, goal: Goal, finish: Callable[[Estimate], Estimate]) -> float:
+        """The standard error that the goal calls for, in that unit."""
+        if not goal.has_tolerance:
+            return math.sqrt(self.between / goal.n) if goal.n else SMALLEST_PLANNED_ERROR
+        return 1 / goal.shortfall(finish(Estimate(_Figures(self.mean, 1.0, 0.0, self.log_size), n=10**9)))
+
+    def copies(self, error: float) -> int:
+        """The most efficient number, or fewer if the fewest paths that are ever drawn would then be enough."""
+        spare = max(FEWEST_SAMPLED_PATHS * min(error, 1) ** 2 / 2 - self.between, 1e-9)
+        best = min(math.sqrt(self.cost * self.within / self.between), self.within / spare)
+        return int(np.clip(math.ceil(best), 1, MOST_COPIES))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,25 +95,22 @@ class ContinuedWalk(BatchWalk):
         watch: Any = None,
     ) -> Paths:
         paths = self._to_payment(count, rng, budget, max_length, exploration, record)
-        if exploration is not None:  # Probes test the sampler alone.
-            return paths
         paths, earned = self._continued(paths, rng, budget, max_length)
         means = earned.mean(axis=1)
         return replace(paths, scores=paths.scores * means / self.unit, paid=paths.paid & (means != 0))
 
-    def tuned(self, rng: np.random.Generator, budget: Budget, max_length: int) -> tuple[ContinuedWalk, float]:
-        """With the unit and the number of copies that a pilot calls for; and a path's relative variance with those."""
+    def piloted(self, rng: np.random.Generator, budget: Budget, max_length: int) -> _Pilot | None:
         first = self._to_payment(CONTINUED_PILOT_PATHS, rng, budget, max_length)
         paths, earned = self._continued(first, rng, budget, max_length)
         if (pays := paths.paid & ~paths.cut_off).sum() < 2 or not (unit := float(np.abs(earned[pays]).mean())):
-            return self, math.inf
-        weights = np.exp(paths.log_units - paths.log_units[pays].max(), where=pays, out=np.zeros(len(pays)))
+            return None
+        top = paths.log_units[pays].max()
+        weights = np.exp(paths.log_units - top, where=pays, out=np.zeros(len(pays)))
         scores = earned / unit * weights[:, None] / weights.mean()
         within = float(scores.var(axis=1, ddof=1).mean())
         between = max(float(scores.mean(axis=1).var()) - within / self.copies, LEAST_SAMPLER_VARIANCE)
         cost = NET_STEP_WORK * first.lengths.sum() * self.copies / max((paths.lengths - first.lengths).sum(), 1)
-        copies = int(np.clip(round(math.sqrt(cost * within / between)), 1, MOST_COPIES))
-        return replace(self, unit=unit, copies=copies), between + within / copies
+        return _Pilot(unit, top + math.log(weights.mean() * unit), float(scores.mean()), between, within, cost)
 
     def _to_payment(
         self,
@@ -132,10 +152,11 @@ class ContinuedWalk(BatchWalk):
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuedRun(ChainRun):
-    """Its `chain` ends at the first payment. `starts` is given the measure, and a path's relative variance if known."""
+    """Its `chain` ends at the first payment."""
 
     rest: Chain
-    starts: Callable[[Measure, Request, float], Starts] = lambda *_: Starts(lambda result: result)
+    # It is given the measure, the relative variance of a path, and the relative standard error that is aimed for.
+    starts: Callable[[Measure, Budget, float, float], Starts] = lambda *_: Starts(lambda result: result)
 
     def _sampled(self, walk: Any, request: Request, method: str, found: Findings) -> Estimate:
         rest, measure = walk_on(self.rest, None, Plain(1.0)), walk.measure
@@ -143,10 +164,14 @@ class ContinuedRun(ChainRun):
         if isinstance(rest, PlainWalk) and not self.rest._has_deadline:
             rest = replace(rest, log_value=measure.values)
         first, longest = replace(walk, keeps_exits=True), request.max_length or rest.default_max_length
-        whole = ContinuedWalk(self.chain, measure, first=first, rest=rest, starts=self.starts(measure, request, 0.0))
+        starts, budget = self.starts(measure, request.budget, 0.0, math.inf), request.budget
+        whole = ContinuedWalk(self.chain, measure, first=first, rest=rest, starts=starts)
         with one_thread():
-            whole, variance = whole.tuned(request.rng, request.budget.share(0.1), longest)
-        whole = replace(whole, starts=(starts := self.starts(measure, request, variance)))
+            pilot = whole.piloted(request.rng, budget.share(0.1), longest)
+        if pilot is not None:
+            copies = pilot.copies(error := pilot.allowed_error(request.goal, starts.finish))
+            starts = self.starts(measure, budget, pilot.between + pilot.within / copies, error)
+            whole = replace(whole, starts=starts, copies=copies, unit=pilot.unit)
 
         def finished(result: Estimate) -> Estimate:
             figures = result._figures._replace(log_unit=result._figures.log_unit + math.log(whole.unit))

@@ -24,6 +24,7 @@ from adaptvr._chains.estimators.chain_run import ChainRun, walk_on
 from adaptvr._chains.estimators.values import Values
 from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.problems.long_run import LongRun
+from adaptvr._chains.sampling.batch_walk import BatchWalk
 from adaptvr._chains.sampling.measures import Controlled, Measure, Plain
 from adaptvr._chains.tuning import PILOT_CYCLE_STEPS, PILOT_CYCLES
 from adaptvr._sampling.request import Goal, Request
@@ -89,9 +90,8 @@ def centred_estimate(problem: LongRun, request: Request, approximator: object, m
     typical = centre * length
     measure: Measure = Plain(1.0) if solution is None else Controlled(1.0, lambda states: solution(states) + typical)
     goal = request.goal if request.goal.atol is None else replace(request.goal, atol=request.goal.atol * length)
-    time = plain_estimate(
-        problem._duration(), replace(request, goal=Goal(PILOT_CYCLES), budget=request.budget.share(0.3), is_trial=True)
-    )
+    rough = replace(request, goal=Goal(PILOT_CYCLES), budget=request.budget.share(0.3))
+    time = replace(ChainRun.on(problem._duration(), rough), seeks_unseen=False).sample(Plain(1.0), "")
     reward = ChainRun.on(problem._learned_chain(centre, typical), replace(request, goal=goal), approximator).sample(
         measure, method
     )
@@ -128,7 +128,8 @@ def pilot_ratio(problem: LongRun, request: Request, solution: Callable[[Array], 
     seed, means = request.rng.integers(2**63), []
     for run, measure in zip(runs, measures, strict=True):
         budget = replace(request.budget.share(0.5), limit=min(request.budget.evaluations_left / 3, PILOT_CYCLE_STEPS))
-        walk = walk_on(run.chain, run.graph, measure)
+        is_general = run.graph is None and solution is not None  # A plain walk would use its draws in another way.
+        walk = BatchWalk(run.chain, measure) if is_general else walk_on(run.chain, run.graph, measure)
         paths = walk.run(PILOT_CYCLES, np.random.default_rng(seed), budget, walk.default_max_length // 10)
         means.append(float(np.mean(paths.scores * np.exp(paths.log_units))))
     return (means[0] / means[1], means[1]) if means[1] > 0 else (0.0, 1.0)
