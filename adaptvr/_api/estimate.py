@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
 from adaptvr._api.dispatch import methods_for
+from adaptvr._base.advice import cut_short
 from adaptvr._base.calls import entry_point
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.problem import Problem
 from adaptvr._base.typing import Seed
-from adaptvr._sampling.request import Request
+from adaptvr._sampling.request import Goal, Request
+from adaptvr._training.methods import Methods
+
+NEAR_DEADLINE, RESERVE = 0.3, 256  # seconds and samples
 
 
 @entry_point
@@ -70,4 +79,21 @@ def estimate(
     ('1.666e-63', 'importance sampling with a Table solved on all 5,049 states')
     """
     request = Request.automatic(rtol, atol, max_evaluations, max_seconds, rng, n_jobs, progress)
-    return request.finish(methods_for(problem).estimate(problem, request))
+    methods = methods_for(problem)
+    reserve = _plain_reserve(methods, problem, request)
+    result = methods.estimate(problem, request)
+    if reserve is not None and _says_something(reserve) and not _says_something(result):
+        result = request.goal.judged(reserve._caused_by(cut_short("any other method had samples")))
+    return request.finish(result)
+
+
+def _says_something(result: Estimate) -> bool:
+    return result.status != "doubtful" or bool(np.isfinite(result.relative_error).any())
+
+
+def _plain_reserve(methods: Methods[Any], problem: Problem, request: Request) -> Estimate | None:
+    """A few plain samples, if the deadline is so near that choosing a method might use up the time."""
+    if request.budget.seconds_left > NEAR_DEADLINE or type(methods).monte_carlo is Methods.monte_carlo:
+        return None
+    budget = request.budget.share(0.25)
+    return methods.monte_carlo(problem, replace(request, goal=Goal(RESERVE), rng=request.spare_rng(), budget=budget))

@@ -44,6 +44,8 @@ from adaptvr._chains.tuning import (
 from adaptvr._sampling.request import Request
 from adaptvr._sampling.run import salvaged
 
+TOO_SMALL = "the budget is too small for training"
+
 
 @dataclass(frozen=True)
 class Pilot:
@@ -54,6 +56,7 @@ class Pilot:
     paying_share: float = 0.0
     path_work: float = math.inf
     has_negative_costs: bool = False
+    ran_out: bool = False  # Its share of the budget ended before its first paths did.
 
     @classmethod
     def of(cls, chain: Chain, request: Request) -> Pilot:
@@ -70,7 +73,7 @@ class Pilot:
                 tally = tally.merged(more)
             estimate = None if tally.cut_off else source.estimate(tally)
             work = weight * tally.evaluations / tally.n * (1 + len(chain.initial_state) / 20)
-            return cls(estimate, tally.hits, tally.hits / tally.n, work, tally.moments.lowest < 0)
+            return cls(estimate, tally.hits, tally.hits / tally.n, work, tally.moments.lowest < 0, tally.ran_out)
         return cls()
 
     @property
@@ -132,12 +135,12 @@ def planned(chain: Chain, request: Request, learner: Learner) -> Estimate:
 
 def _reason_not_to_train(plan: Plan, request: Request) -> str:
     if not plan.pilot.is_usable:
-        return ""
+        return TOO_SMALL * (plan.pilot.ran_out and is_too_small_to_train(request.budget))
     if plan.pilot.work(request) <= TRAINING_WORK:
         return "that is quicker than training"
     if len(plan.run.chain.initial_state) > MOST_NET_COORDINATES:
         return "the states are too wide for a net"
-    return "the budget is too small for training" * is_too_small_to_train(request.budget)
+    return TOO_SMALL * is_too_small_to_train(request.budget)
 
 
 def is_too_small_to_train(budget: Budget) -> bool:

@@ -76,7 +76,7 @@ CHECKING_PATHS, TABLE_CHECK_LENGTH = 64, 20_000
 # Beyond this mean number of steps in a path, elimination replaces Newton's method. Lowering it keeps more digits.
 STIFF_PATH_LENGTH = 1e7
 # Elimination comes first up to this many states × bandwidth², and gives up after this many operations.
-QUICK_ELIMINATION_WORK, MOST_ELIMINATION_WORK = 3e9, 1.5e9
+QUICK_ELIMINATION_WORK, MOST_ELIMINATION_WORK = 3e8, 1.5e9
 # Up to this many multiplications, implicit steps are not tried. Dense matrices have at most this many states.
 QUICK_TRANSIENT_WORK, MOST_SQUARED_STATES = 5e8, 2000
 # The numbers of implicit steps that are tried first, at least, and at most. Raising the second sees faster oscillation.

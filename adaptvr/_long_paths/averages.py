@@ -110,21 +110,22 @@ class TimeAverage:
     def warm_up(self, budget: Budget, steps: float = math.inf) -> Estimate:
         """Until the paths have mixed, or each has taken so many `steps`."""
         with until_interrupt(), contextlib.suppress(BudgetExhausted), one_thread(), budget.in_force():
-            while self.unmixed and self.paths.steps < steps and not self._is_futile():
-                if budget.evaluations_left < 10 * PATHS * self.paths.length and not self.paths.stretches:
-                    self.paths.length = max(int(budget.evaluations_left / PATHS / 10), 1)
-                self.paths.advance(budget)
-                self._look()
+            self._mix(budget, steps)
         return self.best
+
+    def _mix(self, budget: Budget, steps: float = math.inf) -> None:
+        while self.unmixed and self.paths.steps < steps and not self._is_futile():
+            if budget.evaluations_left < 10 * PATHS * self.paths.length and not self.paths.stretches:
+                self.paths.length = max(int(budget.evaluations_left / PATHS / 10), 1)
+            self.paths.advance(budget)
+            self._look()
 
     def result(self) -> Estimate:
         goal, budget = self.request.goal, self.request.budget
-        self.warm_up(budget)
         with until_interrupt(), contextlib.suppress(BudgetExhausted), one_thread(), budget.in_force():
             while not self._is_done(goal) and not self._is_futile():
                 if self.unmixed:
-                    self.warm_up(budget)
-                    budget.charge(0 if budget.evaluations_left >= PATHS else PATHS)
+                    self._mix(budget)
                     continue
                 if is_hopeless(budget, self.started, self.foreseen_work() / (self.paths.steps * PATHS)):
                     break

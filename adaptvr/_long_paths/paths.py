@@ -127,7 +127,7 @@ class LongPaths:
 
     def _scatter(self, budget: Budget) -> None:
         """Paths that start far apart show a slow mode, which paths from one state might all miss alike."""
-        if self._needs_scattering:
+        if self._needs_scattering and budget.evaluations_left >= PATHS * SCATTERING_STEPS:
             budget.charge(PATHS // 2 * SCATTERING_STEPS)
             with budget.in_force():
                 far = self.motion.scattered(self.states[: PATHS // 2], SCATTERING_STEPS, self.rng)
@@ -167,7 +167,7 @@ class LongPaths:
 
     def unmixed(self) -> str:
         """What has not mixed, if anything."""
-        if len(self.stretches) < 8:
+        if len(self.stretches) < 8 or not self.scatterings:
             return "the reward"
         first, second = (
             np.column_stack([own[:, GAIN] / own[:, TIME], own[:, COORDINATES:] / own[:, [STEPS]]])

@@ -28,6 +28,13 @@ def test_an_unstable_queue_is_not_given_a_mean(loads):
         assert av.estimate(av.SteadyState(queues(*loads), population), max_evaluations=2e6, rng=0).status == "doubtful"
 
 
+@pytest.mark.parametrize("evaluations", [300, 1000, 4000, 9000])
+def test_a_tiny_budget_gives_a_rough_mean(evaluations):
+    with pytest.warns(av.AccuracyWarning, match="not mixed"):
+        result = av.estimate(av.SteadyState(queues(*[0.7] * 5), population), max_evaluations=evaluations + 300, rng=0)
+    assert result.n > 0 and result.evaluations <= evaluations + 300
+
+
 def test_a_regime_that_no_plain_path_would_enter_is_noticed():
     """A breakdown has the rate 1e-8, and so has its repair. So it takes half of the time."""
     inner = queues(*[0.7] * 5)

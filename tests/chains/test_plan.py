@@ -6,6 +6,7 @@ from reference import assert_agrees
 from scipy import stats
 
 import adaptvr as av
+from adaptvr._sampling.run import no_estimate
 
 
 def counts(size, level, horizon=1.0):
@@ -73,3 +74,11 @@ class Lottery(av.Chain):
 def test_plain_sampling_gives_way_if_it_misses_a_rare_cost():
     assert_agrees(result := av.estimate(Lottery([0, 0, 0]), rng=0), (0.3 - 1e-8 + 10) / 0.3, digits=8)
     assert "importance" in result.method
+
+
+def test_plain_samples_are_kept_in_reserve_before_a_near_deadline(monkeypatch):
+    monkeypatch.setattr("adaptvr._api.estimate.NEAR_DEADLINE", 1e3)
+    monkeypatch.setattr("adaptvr._static.methods.StaticMethods.estimate", lambda *_: no_estimate())
+    with pytest.warns(av.AccuracyWarning, match="before any other method had samples. Raise `max_seconds`"):
+        result = av.estimate(av.RareEvent(lambda x: 1 - x[:, 0], [stats.norm()]), max_seconds=100, rng=0)
+    assert abs(result.mean - stats.norm.sf(1)) < 4 * result.standard_error < 0.11

@@ -140,7 +140,7 @@ def _excess_of_residuals(walk: TableWalk, sample: Moments, budget: Budget) -> fl
     # Other measures end a discounted path by Russian roulette, after about 10 / (1 - discount) steps.
     fading = 1.0 if walk.measure.scores_directly else graph.discount**0.1
     kernels = [graph.discount * graph.branches.probabilities, fading * walk.steps.probabilities]
-    visits = log_visits(graph, kernels[:1] if np.array_equal(*kernels) else kernels, budget)
+    visits = log_visits(graph, kernels[:1] if np.array_equal(kernels[0], kernels[1]) else kernels, budget)
     true, drawn = visits[0], visits[-1]
     rare = drawn < math.log(min(VISITS_TO_BE_SEEN / sample.n, 0.1))
     log_terms = true + log_residuals(graph, *walk.measure.signed_logs(walk.values))[0] - sample.log_unit
