@@ -14,38 +14,22 @@ The reward's usual value, its `baseline`, is taken out first, so an availability
 
 from __future__ import annotations
 
-import contextlib
-import itertools
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.compile import compiled
-from adaptvr._base.estimate import Estimate, _Figures
-from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Array
-from adaptvr._chains.estimators.continued import ContinuedRun, Starts
 from adaptvr._chains.problems.derived import Derived, Rule
 from adaptvr._chains.problems.motion import ChainMotion, no_way_out
-from adaptvr._chains.sampling.measures import Measure
+from adaptvr._chains.problems.rewards import Rewards
 from adaptvr._chains.tuning import (
     KILLING_RATE,
-    MOST_START_ENTRIES,
     RARE_REWARD_SHARE,
-    STARTS_AT_A_TIME,
-    STARTS_PER_MEMORY,
-    STARTS_SHARE,
     USUAL_SHARE,
 )
-from adaptvr._long_paths.averages import TimeAverage
-from adaptvr._long_paths.paths import TIME, LongPaths
-from adaptvr._long_paths.tuning import PATHS
-from adaptvr._sampling.error_bar import standard_error
-from adaptvr._sampling.moments import Moments
-from adaptvr._sampling.request import Request
+from adaptvr._long_paths.paths import LongPaths
 
 KEY = "excursions"  # A sampler's `trained_for` holds the settings under this.
 
@@ -74,6 +58,7 @@ class Excursions:
     scales: Array
     radius: float
     start: Array  # Training begins in this typical state.
+    pays_for_jumps: bool = True  # If false, a target only ends the sampler's part of a path.
 
     @classmethod
     def found(cls, paths: LongPaths, baseline: float) -> Excursions:
@@ -81,7 +66,7 @@ class Excursions:
         states = paths.later.states
         states = states[paths.motion.rates(states) == baseline]
         centre, spreads = np.median(states, axis=0), states.std(axis=0)
-        scales = np.maximum(spreads, 1e-3 * (spreads.max() or 1.0))
+        scales = np.maximum(spreads, 1e-9 * (1 + np.abs(centre)))  # Any change in a constant one is unusual.
         distances = _distances(np.asfortranarray(states), centre, scales)
         radius = float(np.quantile(distances, USUAL_SHARE)) * (1 + 1e-9)
         odds = min(KILLING_RATE / (paths.memory_steps * np.mean(distances <= radius)), 1.0)
@@ -102,12 +87,13 @@ class Excursions:
             "problem": "Excursion",
             KEY: numbers | {"centre": self.centre.tolist(), "scales": self.scales.tolist()},
         }
-        return Derived(self.motion.dynamics, rule._replace(killing=self._killing), described, is_hitting, self.start)
+        rule = rule._replace(killing=self.killing, watch=self.motion.note_rates)
+        return Derived(self.motion.dynamics, rule, described, is_hitting, self.start)
 
     def first_payment(self) -> Derived:
         return self._process(Rule(self._until_paid, self.motion.rewards.of_jump is not None), True)
 
-    def _killing(self, states: Array) -> Array:
+    def killing(self, states: Array) -> Array:
         is_near = _distances(np.asfortranarray(states), self.centre, self.scales) <= self.radius
         return self.odds * (is_near & (self.motion.rates(states) == self.baseline))
 
@@ -122,13 +108,23 @@ class Excursions:
         gains = motion.rates(origins) - self.baseline
         if (rows := np.flatnonzero(gains)).size:
             gains[rows] *= motion.dynamics._holding_times(origins[rows])
-        if motion.has_jump_rewards:
+        if motion.has_jump_rewards and self.pays_for_jumps:
             gains += motion.jump_rewards(origins, arrivals)
         return gains, np.zeros(len(gains), dtype=bool), motion.onward(arrivals)
 
-    def run(self, warm: TimeAverage, request: Request) -> ContinuedRun:
-        rest = self._process(Rule(self._gains, of_dead_ends=_refused), False)
-        return ContinuedRun(self.first_payment(), None, request, rest=rest, starts=_Pool(self, warm))
+    def rest(self) -> Derived:
+        return self._process(Rule(self._gains, of_dead_ends=_refused), False)
+
+    def of_long_stays(self, longest: float) -> Excursions:
+        """Those whose reward is the time that visits last beyond the `longest`."""
+        dynamics, onward = self.motion.dynamics, self.motion.onward
+
+        def overtime(states: Array) -> Array:
+            with np.errstate(divide="ignore"):
+                return np.maximum(1 - longest / dynamics._holding_times(onward(states)), 0)
+
+        motion = ChainMotion(dynamics, Rewards(overtime), self.motion.target)
+        return replace(self, motion=motion, baseline=0.0, pays_for_jumps=False)
 
 
 @compiled
@@ -143,76 +139,3 @@ def _distances(states: Array, centre: Array, scales: Array) -> Array:
 
 def _refused(states: Array) -> tuple[Array, Array]:
     raise no_way_out(states[0])
-
-
-class _Pool:
-    """Usual states from the long paths, which are drawn as starts in proportion to v."""
-
-    def __init__(self, excursions: Excursions, warm: TimeAverage) -> None:
-        self.excursions, self.warm, self.times = excursions, warm, np.zeros(PATHS)
-        self.states: list[Array] = []
-        self.owners: list[Array] = []
-        self.spacing = max(warm.paths.memory_steps / STARTS_PER_MEMORY, 1.0)
-
-    def __call__(self, measure: Measure, whole: Budget, variance: float, aim: float) -> Starts:
-        """Enough for excursions with this relative `variance` to reach the relative standard error `aim`."""
-        own, budget, allowed = self.excursions, whole.share(0.3), (STARTS_SHARE * aim) ** 2
-        level, logs = float(measure.values(own.start[None])[0]), np.empty(0)
-        with contextlib.suppress(BudgetExhausted), one_thread():
-            for known in itertools.count():
-                if known == len(self.states):
-                    self._extend(budget if known else whole.without_deadline())
-                fresh = np.nan_to_num(measure.values(self.states[known]) - level, nan=0).clip(-8, 8)
-                logs = np.append(logs, fresh)
-                mean, error = self._flow(logs, known + 1)
-                is_enough = error**2 + STARTS_PER_MEMORY * min(variance, 10) / max(len(logs), 1) < allowed
-                is_full = len(logs) * len(own.start) > MOST_START_ENTRIES
-                if aim == math.inf or (known + 1 == len(self.states) and (is_enough or is_full)):
-                    break
-        if len(logs) == 0:
-            raise BudgetExhausted
-        values = np.exp(logs)
-
-        def finish(result: Estimate) -> Estimate:
-            # v has shown the pool's error. What v misses of U varies between starts by at most the paths' variance.
-            figures = result._figures
-            spread = math.sqrt(
-                (error * figures.mean) ** 2
-                + figures.standard_error**2
-                + STARTS_PER_MEMORY * figures.variance / len(logs)
-            )
-            return self._answer(
-                result, _Figures(figures.mean * mean, spread * mean, figures.variance * mean**2, figures.log_unit)
-            )
-
-        return Starts(finish, np.concatenate(self.states)[: len(logs)], np.cumsum(values) / values.sum(), -logs)
-
-    def _extend(self, budget: Budget) -> None:
-        paths, states, owners, times = self.warm.paths, [], [], np.zeros(PATHS)
-        paths.widen(math.inf)
-        steps = int(min(max(STARTS_AT_A_TIME * self.spacing / PATHS, 16), budget.evaluations_left / 4 / PATHS + 1))
-        for sums, visits in paths.blocks(steps, budget, self.spacing):
-            usual = self.excursions._killing(visits.states) > 0
-            states.append(visits.states[usual])
-            owners.append(visits.paths[usual])
-            times = times + sums[:, TIME]
-        self.states.append(np.concatenate(states))
-        self.owners.append(np.concatenate(owners))
-        self.times = self.times + times
-
-    def _flow(self, logs: Array, parts: int) -> tuple[float, float]:
-        """The killing rate times the mean v, over v at the start; and its relative error."""
-        totals = np.bincount(np.concatenate(self.owners[:parts]), np.exp(logs), PATHS)
-        if not totals.any():
-            return 0.0, math.inf
-        ratio = totals.sum() / self.times.sum()
-        error = standard_error(Moments.in_unit(totals - ratio * self.times, 0)) / totals.mean()
-        return self.excursions.odds * self.spacing * ratio, error
-
-    def _answer(self, result: Estimate, figures: _Figures) -> Estimate:
-        if baseline := self.excursions.baseline:
-            own = Estimate(figures, n=result.n)
-            figures = _Figures(baseline + own.mean, math.hypot(own.standard_error, 1e-16 * baseline), own.variance)
-        method = f"excursions from the usual states of long paths, by {result.method}"
-        result = replace(result, _figures=figures, method=method)
-        return result._caused_by(self.warm.paths.unmixed_warning(self.warm.unmixed)) if self.warm.unmixed else result

@@ -29,6 +29,7 @@ from adaptvr._chains.estimators.chain_run import QUICKLY_ENUMERATED
 from adaptvr._chains.estimators.long_run import by_cycles, centred_estimate, plain_estimate
 from adaptvr._chains.estimators.measures_from_values import sampling_measure
 from adaptvr._chains.estimators.values import Values
+from adaptvr._chains.excursion_starts import excursion_run
 from adaptvr._chains.excursions import Excursions, rare_baseline
 from adaptvr._chains.methods import CHAINS
 from adaptvr._chains.plan import is_too_small_to_train, rivalled
@@ -113,7 +114,7 @@ class LongRunMethods(Methods[LongRun]):
         warm.warm_up(request.budget.share(0.3))
         with contextlib.suppress(BudgetExhausted):
             if len(warm.paths.stretches) >= 2:
-                run = excursions.run(warm, _viewed(problem, request))
+                run = excursion_run(excursions, warm, _viewed(problem, request))
                 measure = sampling_measure(run.chain, None, approximator, request.rng, request.budget)
                 return _answer(problem, run.sample(measure, SAMPLED))
         return _answer(problem, warm.best)
@@ -216,7 +217,7 @@ def _on_excursions(problem: LongRun, warm: TimeAverage, request: Request) -> Est
     is_enough = warm.best.reliable and warm.foreseen_work() < EXCURSION_WORK
     if is_enough or warm.unmixed or is_interrupted() or (baseline := rare_baseline(warm.paths)) is None:
         return None
-    run, result = Excursions.found(warm.paths, baseline).run(warm, warm.request), None
+    run, result = excursion_run(Excursions.found(warm.paths, baseline), warm, warm.request), None
     with contextlib.suppress(BudgetExhausted):
         result = train_and_sample(TrainedNet(run, "importance_sampling", None), warm.request)
     if result is None or (result.status == "doubtful" and warm.best.reliable):

@@ -346,6 +346,10 @@ RETURN_STEPS, RETURN_ANCHOR = 100, 1.0
 CONTINUED_PILOT_PATHS = 128
 # A path is split there into so many copies in that pilot, and into at most so many afterwards.
 PILOT_COPIES, MOST_COPIES = 8, 32
+# So many probes look there for larger rewards, each for a number of steps in this range. More find rarer ones.
+REST_PROBES, REST_PROBE_LENGTHS = 512, (100, 300)
+# No probe stands for more than one of so many copies, as a run would have drawn such a path.
+TYPICAL_RESTS = 1e5
 # With only a budget, copies and starts are planned for this relative standard error.
 SMALLEST_PLANNED_ERROR = 0.002
 # In choosing their number, the sampler's own relative variance is taken to be at least this. Lowering it makes more.

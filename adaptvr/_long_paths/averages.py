@@ -32,6 +32,10 @@ from adaptvr._sampling.run import is_hopeless, no_estimate
 FOLDS = 8
 Control = Callable[[Array], Array]
 RARE_PARTS = f"The reward has rare parts, so use av.estimate. {MORE_SAMPLES}"
+LONG_STAY_MISSED = (
+    "A state that lasts {:.2g} on average can be reached, but the paths were too short to show how much of the time is "
+    "spent there. Estimate that share as a SteadyState of its own, whose reward is 1 in such states."
+)
 
 
 class Average(NamedTuple):
@@ -175,7 +179,7 @@ class TimeAverage:
         # A test that is repeated would sooner or later fail by chance, so one failure after mixing is not enough.
         unmixed, was_in_doubt = paths.unmixed(), self._was_in_doubt
         self._was_in_doubt = bool(unmixed)
-        self.unmixed = unmixed if self.unmixed or was_in_doubt else ""
+        self.unmixed = unmixed if self.unmixed or was_in_doubt or paths.needs_scattering else ""
         if self.unmixed:
             self.sums = None
         now, start = average(paths.later.sums), 0.0
@@ -198,6 +202,8 @@ class TimeAverage:
                 f"The reward changed on {varied or 'none'} of the {PATHS} paths, which is too few for an interval. "
                 f"A rare reward needs a trained sampler: use av.estimate. {MORE_SAMPLES}"
             ]
+        if (stay := paths.motion.longest_stay) > max(paths.longest_usual_stay, paths.later.sums[:, TIME].sum() / 10):
+            warnings = [LONG_STAY_MISSED.format(stay)]
         if self.unmixed:
             warnings = [paths.unmixed_warning(self.unmixed)]
         method = f"time averages over {PATHS} long paths, after {paths.steps - own.steps // PATHS:,} steps of warm-up"

@@ -39,6 +39,7 @@ class Motion(ABC):
 
     start: Array
     has_jump_rewards = False
+    longest_stay = 0.0  # This is the largest mean holding time that any search has met.
 
     @abstractmethod
     def step(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ from adaptvr._long_paths.tuning import (
     BLOCK_ENTRIES,
     FIRST_STEPS,
     KEPT_STATES,
+    LONG_STAY,
     MIXED_CORRELATION,
     MIXED_ERRORS,
     MOST_COPIES,
@@ -66,7 +67,7 @@ class LongPaths:
     def __post_init__(self) -> None:
         self.states = np.tile(self.motion.start, (PATHS, 1))
         self._has_varied = np.zeros(len(self.motion.start), dtype=bool)
-        self._needs_scattering, self._pace = True, Pace(first=1)
+        self.needs_scattering, self._pace = True, Pace(first=1)
 
     @property
     def steps(self) -> int:
@@ -77,8 +78,13 @@ class LongPaths:
         while 2 * len(self.states) <= min(PATHS * min(copies, MOST_COPIES), WIDEST_ENTRIES / len(self.motion.start)):
             self.states = np.vstack([self.states, self.states])
 
-    def blocks(self, steps: int, budget: Budget, spacing: float) -> Iterator[tuple[Array, Visits]]:
-        """Move on, yielding each path's sums over some steps, and about one visit in `spacing`."""
+    def blocks(
+        self, steps: int, budget: Budget, spacing: float, longest: float = math.inf
+    ) -> Iterator[tuple[Array, Visits]]:
+        """Move on, yielding each path's sums over some steps, and about one visit in `spacing`.
+
+        The sums of time count a visit only up to the `longest` stay.
+        """
         motion, rng, (width, size) = self.motion, self.rng, self.states.shape
         keeping = np.random.default_rng(rng.integers(2**63))  # So the paths do not depend on the size of the blocks.
         rounds = math.ceil(steps * PATHS / width)
@@ -101,7 +107,7 @@ class LongPaths:
             returns = np.ones(len(flat), dtype=bool)
             for column, own in zip(flat.T, motion.start, strict=True):
                 returns &= column == own
-            totals = [own.reshape(taken, PATHS).sum(axis=0) for own in (times, gains, returns)]
+            totals = [own.reshape(taken, PATHS).sum(axis=0) for own in (np.minimum(times, longest), gains, returns)]
             moved_by = visited.reshape(taken, PATHS, size).sum(axis=0) - taken * motion.start
             self._has_varied |= moved_by.any(axis=0)
             kept = np.flatnonzero(keeping.random(len(flat)) * spacing < 1)
@@ -127,13 +133,13 @@ class LongPaths:
 
     def _scatter(self, budget: Budget) -> None:
         """Paths that start far apart show a slow mode, which paths from one state might all miss alike."""
-        if self._needs_scattering and budget.evaluations_left >= PATHS * SCATTERING_STEPS:
+        if self.needs_scattering and budget.evaluations_left >= PATHS * SCATTERING_STEPS:
             budget.charge(PATHS // 2 * SCATTERING_STEPS)
             with budget.in_force():
                 far = self.motion.scattered(self.states[: PATHS // 2], SCATTERING_STEPS, self.rng)
             self._has_varied |= (far != self.motion.start).any(axis=0)
             self.states = np.vstack([far, self.states[PATHS // 2 :]])
-            self._needs_scattering, self.scatterings = False, self.scatterings + 1
+            self.needs_scattering, self.scatterings = False, self.scatterings + 1
 
     @property
     def later(self) -> Stretch:
@@ -156,6 +162,12 @@ class LongPaths:
         sums = self.later.sums
         rates = sums[:, GAIN] / sums[:, TIME]
         return int(np.count_nonzero(~np.isclose(rates, np.median(rates), 1e-12, 0)))
+
+    @property
+    def longest_usual_stay(self) -> float:
+        """A visit that lasts much longer than this could change the mean, and yet never be made."""
+        sums = self.later.sums
+        return LONG_STAY * float(np.median(sums[:, TIME] / sums[:, STEPS]))
 
     @property
     def memory_steps(self) -> float:
@@ -191,7 +203,7 @@ class LongPaths:
         states = self.stretches[-1].states
         moves = self.motion.moves(states[:: 1 + len(states) * states.shape[1] // 4000], self.rng)
         untried = (self.motion.onward(moves.successors) != moves.origins).any(axis=0) & ~self._has_varied
-        self._needs_scattering |= bool(untried.any()) and self.scatterings < MOST_SCATTERINGS
+        self.needs_scattering |= bool(untried.any()) and self.scatterings < MOST_SCATTERINGS
         return untried
 
     def unmixed_warning(self, what: str) -> str:

@@ -16,6 +16,8 @@ SCATTERING_STEPS, MOST_SCATTERINGS = 32, 3
 MIXED_CORRELATION = 0.25
 # Standard errors by which an average may differ between those two stretches, in paths that have mixed.
 MIXED_ERRORS = 4.5
+# A visit is very long if it lasts so many times the mean. Lowering it measures rare long stays more often.
+LONG_STAY = 1000
 # States that a stretch keeps, for training and as starts. Raising it fits larger controls, in more memory.
 KEPT_STATES = 8192
 # Coordinates that are handled at once, which bounds the memory.

@@ -16,6 +16,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from adaptvr._base.advice import CUT_SHORT
 from adaptvr._base.budget import Budget
 from adaptvr._base.calls import is_interrupted, until_interrupt
 from adaptvr._base.estimate import Estimate
@@ -106,11 +107,13 @@ def train_and_sample(strategy: Strategy, request: Request) -> Estimate:
             result = salvaged(partial(strategy.sample, own), own.budget)
         if result.n == 0 and earlier is not None:  # The budget ended before this attempt had anything to show.
             return earlier
-        earlier = result
+        sound, earlier = earlier if earlier is not None and earlier.status == "imprecise" else None, result
         with until_interrupt():
             earlier = replace(result, approximator=strategy.learned)
             result = strategy.checked(earlier)
             earlier = result._with_warnings(*strategy.doubts(result))
+        if sound is not None and any(own.startswith(CUT_SHORT) for own in earlier.warnings):
+            return sound  # This attempt found nothing against it, and only ran out of time.
         if result.reliable or trial is None or is_interrupted() or not strategy.revise(result, request):
             break
     assert earlier is not None

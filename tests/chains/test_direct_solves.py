@@ -194,3 +194,22 @@ def test_a_throughput_is_a_reward_for_jumps():
     departures = av.SteadyState(queues(0.5), lambda x: x[:, 0], jump_reward=lambda x, y: 10.0 * (y < x)[:, 0])
     assert_solved(av.estimate(departures, rtol=1e-7, rng=0), 1 + 10)
     assert_agrees(av.monte_carlo(departures, n=100_000, rng=0), 11)
+
+
+def test_a_truncation_weighs_an_escape_against_the_chance_of_failing():
+    """Within 1,024 steps of the start lies only a catastrophe, which is far less likely than the overflow beyond."""
+
+    def rates(x):
+        return np.column_stack([np.full(len(x), 0.985), x[:, 0] > 0, np.full(len(x), 1e-18)])
+
+    process = av.JumpProcess([0, 0], [[1, 0], [-1, 0], [0, 1]], rates, lambda x: (x[:, 0] >= 1500) | (x[:, 1] > 0))
+    overflow = np.cumsum(0.985 ** -np.arange(1.0, 1501)).sum()
+    assert_agrees(av.estimate(av.MeanHittingTime(process), rng=0), 1 / (1 / overflow + 1e-18), digits=6)
+
+
+def test_a_truncation_that_the_budget_left_shallow_is_not_trusted():
+    def rates(x):
+        return np.column_stack([np.select([x[:, 0] < 200, x[:, 0] < 600], [0.5, 2.0]), x[:, 0] > 0])
+
+    with pytest.warns(av.AccuracyWarning):
+        av.estimate(av.SteadyState(av.JumpProcess([0], [[1], [-1]], rates), population), max_evaluations=1000, rng=0)

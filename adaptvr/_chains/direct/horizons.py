@@ -67,7 +67,8 @@ class HorizonSolver(Solver):
             return None
         gain, loss, escape = found.values[-1, 0]
         table = partial(_table, states, found, chain._is_guided_by_value and not loss)
-        return Solved(gain - loss, gain + loss, min(escape, 1), found.error, table, found.method)
+        stake = max(finals.max(), np.abs(graph.branches.costs).max(), np.abs(chain._flows(states)).max() * self.horizon)
+        return Solved(gain - loss, gain + loss, min(escape, 1), found.error, table, found.method, float(stake))
 
     def _values(self, graph: StateGraph, time: float, finals: Array, work: float, budget: Budget) -> Values | None:
         """The columns are the positive and negative parts, and the chance of escaping."""

@@ -51,9 +51,9 @@ class LongRunSolver(Solver):
             answer, size = (gain - loss) / time, (gain + loss) / time
         if loss:
             values = values - answer * found[0][:, 2]
-        return Solved(
-            answer, size, escape, 2 * found[1], partial(table_of, graph.states[: graph.size], values, not loss)
-        )
+        stake = size * float(np.abs(graph.branches.costs).max()) / max(gain + loss, SMALLEST)
+        table = partial(table_of, graph.states[: graph.size], values, not loss)
+        return Solved(answer, size, escape, 2 * found[1], table, stake=stake)
 
     def _whole(self, work: float, budget: Budget) -> Estimate | None:
         graph = self.listing.graph

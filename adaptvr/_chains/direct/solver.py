@@ -47,6 +47,7 @@ class Solved(NamedTuple):
     rounding: float  # This is relative to `size`.
     approximator: Callable[[], Any]  # Only the solve that is kept needs one.
     how: str = ""
+    stake: float = 0.0  # An escape would change the answer by this, if it led to the largest cost that is listed.
 
 
 class Solver(ABC):
@@ -113,6 +114,10 @@ class Solver(ABC):
         sizes = sizes[np.maximum.accumulate(np.diff(sizes, prepend=0)) <= self.widest]
         if len(sizes) <= self._truncated_depth or sizes[-1] < SMALL_STAGE / 100:
             return None
+        # Nothing bounds what lies beyond, so a listing that the budget has ended early is no evidence.
+        is_shallow = len(sizes) < LISTING_DEPTHS[0] and self.listing.count < LARGE_STAGE
+        if not self._is_bounded and is_shallow and self.listing.was_cut_short:
+            return None
         if self.visited is not None and not self.listing.holds(self.visited, sizes[-1]):
             return None
         self._truncated_depth, nearest = len(sizes), self._nearest_cost()
@@ -143,7 +148,7 @@ class Solver(ABC):
             return last.escape * self.bounds[1]
         if earlier is None or not last.escape <= earlier.escape / 100 or not earlier.size > 0:
             return math.inf
-        return abs(last.answer - earlier.answer) + last.escape * last.size
+        return abs(last.answer - earlier.answer) + last.escape * max(last.size, last.stake)
 
     def _allowed(self, solved: Solved) -> float:
         goal = self.request.goal
@@ -157,7 +162,7 @@ class Solver(ABC):
             return True
         before, escape = [(0, 1.0), *((own, solved.escape) for own, solved in stages.items())][-2]
         slope = math.log(last.escape / max(escape, 1e-300)) / max(depth - before, 1)
-        wanted = self._allowed(last) / (self.bounds[1] if self._is_bounded else last.size)
+        wanted = self._allowed(last) / (self.bounds[1] if self._is_bounded else max(last.size, last.stake))
         return math.log(last.escape) + 1.5 * slope * (deepest - depth) < math.log(wanted + 1e-300)
 
     def _estimate(self, solved: Solved, left_out: float, where: str) -> Estimate:

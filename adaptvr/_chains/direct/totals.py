@@ -46,7 +46,9 @@ class TotalSolver(Solver):
             return None
         (gain, loss, escape), values = found[0][0], found[0][:, 0] - found[0][:, 1]
         table = partial(table_of, graph.states[: graph.size], values, not loss)
-        return Solved(gain - loss, gain + loss, escape, found[1], table)
+        return Solved(
+            gain - loss, gain + loss, escape, found[1], table, stake=float(np.abs(graph.branches.costs).max())
+        )
 
 
 def solved_and_checked(chain: Chain, graph: StateGraph, request: Request) -> Estimate | None:

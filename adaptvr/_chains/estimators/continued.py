@@ -34,9 +34,21 @@ from adaptvr._chains.tuning import (
     MOST_COPIES,
     NET_STEP_WORK,
     PILOT_COPIES,
+    REST_PROBE_LENGTHS,
+    REST_PROBES,
     SMALLEST_PLANNED_ERROR,
+    TYPICAL_RESTS,
 )
 from adaptvr._sampling.request import Goal, Request
+
+RARER_REWARD = (
+    "Beyond the first reward lies a much larger and rarer one, which the paths miss. Split the reward into its levels, "
+    "and estimate each as a problem of its own."
+)
+LACKING_STARTS = (
+    "Excursions pass through states that look usual, but that the long paths never reached, so the result may be too "
+    "small. Add a coordinate that counts how far the process has gone towards the reward."
+)
 
 
 class Starts(NamedTuple):
@@ -46,6 +58,8 @@ class Starts(NamedTuple):
     states: Array | None = None  # If there are none, they start at the initial state.
     thresholds: Array | None = None  # These are the running sums of the chances of drawing each.
     log_weights: Array | None = None
+    # From states to the odds that a path should start there, where they lie beyond all the starts.
+    lacking: Callable[[Array], Array] | None = None
 
 
 class _Pilot(NamedTuple):
@@ -55,6 +69,14 @@ class _Pilot(NamedTuple):
     between: float  # This is the variance between paths, and `within` that between the copies of one.
     within: float
     cost: float  # A path up to its first payment takes as much work as so many copies.
+    deeper: float  # This is what probes found beyond the copies' range.
+    visited: Array  # These are the states before the first payments, and `shares` those of their paths in the mean.
+    shares: Array
+
+    def missed(self, starts: Starts) -> dict[str, float]:
+        """Shares of the answer that the paths may miss, by their warnings."""
+        lacking = 0.0 if starts.lacking is None else float(self.shares @ starts.lacking(self.visited))
+        return {RARER_REWARD: self.deeper, LACKING_STARTS: lacking}
 
     def allowed_error(self, goal: Goal, finish: Callable[[Estimate], Estimate]) -> float:
         """The standard error that the goal calls for, in that unit."""
@@ -100,7 +122,7 @@ class ContinuedWalk(BatchWalk):
         return replace(paths, scores=paths.scores * means / self.unit, paid=paths.paid & (means != 0))
 
     def piloted(self, rng: np.random.Generator, budget: Budget, max_length: int) -> _Pilot | None:
-        first = self._to_payment(CONTINUED_PILOT_PATHS, rng, budget, max_length)
+        first = self._to_payment(CONTINUED_PILOT_PATHS, rng, budget, max_length, record=True)
         paths, earned = self._continued(first, rng, budget, max_length)
         if (pays := paths.paid & ~paths.cut_off).sum() < 2 or not (unit := float(np.abs(earned[pays]).mean())):
             return None
@@ -110,7 +132,32 @@ class ContinuedWalk(BatchWalk):
         within = float(scores.var(axis=1, ddof=1).mean())
         between = max(float(scores.mean(axis=1).var()) - within / self.copies, LEAST_SAMPLER_VARIANCE)
         cost = NET_STEP_WORK * first.lengths.sum() * self.copies / max((paths.lengths - first.lengths).sum(), 1)
-        return _Pilot(unit, top + math.log(weights.mean() * unit), float(scores.mean()), between, within, cost)
+        length = float((paths.lengths - first.lengths)[pays].mean()) / self.copies
+        deeper = self._deeper(first, 2 * float(np.abs(earned[pays]).max()), length, rng, budget) / unit
+        assert first.visits is not None
+        visits = first.visits.states, (weights / weights.sum()).repeat(first.visits.counts)
+        log_size = top + math.log(weights.mean() * unit)
+        return _Pilot(unit, log_size, float(scores.mean()), between, within, cost, deeper, *visits)
+
+    def _deeper(self, first: Paths, highest: float, length: float, rng: np.random.Generator, budget: Budget) -> float:
+        """The mean excess over `highest` of rests that are too rare to be drawn, by probes as in `unseen.py`."""
+        if self.rest.chain._largest_value <= highest or len(arrivals := self._first_rewards(first)[2]) == 0:
+            return 0.0
+        count, length = REST_PROBES, float(np.clip(length, *REST_PROBE_LENGTHS))
+        exploration, starts = Exploration.draw(count, length, rng), arrivals[rng.integers(len(arrivals), size=count)]
+        exploration = exploration._replace(begins=0 * exploration.begins, ends=rng.integers(1, int(length), count))
+        probes = self.rest.run(count, rng, budget, int(2 * length), exploration, starts=starts)
+        # Few probes explore in the right way, so each is taken as an estimate by itself.
+        weights = np.exp(np.minimum(probes.log_exploration_weights, -math.log(TYPICAL_RESTS)))
+        return float((weights * np.maximum(np.abs(probes.scores) * np.exp(probes.log_units) - highest, 0)).max())
+
+    def _first_rewards(self, paths: Paths) -> tuple[Array, Array, Array]:
+        """For the paths that paid: what that jump earned, whether they go on, and the states from which those do."""
+        assert paths.exit_states is not None and paths.exit_kinds is not None
+        branches, successors = self.rest.chain._expand(paths.exit_states[paths.paid])
+        taken = np.flatnonzero(branches.kinds == branches.spread(paths.exit_kinds[paths.paid]))
+        going = ~branches.stops[taken]
+        return branches.costs[taken], going, successors[np.cumsum(~branches.stops)[taken[going]] - 1]
 
     def _to_payment(
         self,
@@ -121,7 +168,7 @@ class ContinuedWalk(BatchWalk):
         exploration: Exploration | None = None,
         record: bool = False,
     ) -> Paths:
-        _, states, thresholds, log_weights = self.starts
+        _, states, thresholds, log_weights, _ = self.starts
         if states is None or thresholds is None or log_weights is None:
             return self.first.run(count, rng, budget, max_length, exploration, record)
         chosen = np.minimum(np.searchsorted(thresholds, rng.random(count), side="right"), len(states) - 1)
@@ -135,12 +182,10 @@ class ContinuedWalk(BatchWalk):
         earned = np.full((len(paths.scores), self.copies), self.unit)
         lengths, cut_off = paths.lengths.copy(), paths.cut_off.copy()
         if len(hits := np.flatnonzero(paths.paid)):
-            assert paths.exit_states is not None and paths.exit_kinds is not None
-            branches, successors = self.rest.chain._expand(paths.exit_states[hits])
-            taken = np.flatnonzero(branches.kinds == branches.spread(paths.exit_kinds[hits]))
-            earned[hits], going = branches.costs[taken, None], ~branches.stops[taken]
+            costs, going, arrivals = self._first_rewards(paths)
+            earned[hits] = costs[:, None]
             if len(hits := hits[going]):
-                arrivals = successors[np.cumsum(~branches.stops)[taken[going]] - 1].repeat(self.copies, axis=0)
+                arrivals = arrivals.repeat(self.copies, axis=0)
                 rest, shape = self.rest.run(len(arrivals), rng, budget, max_length, starts=arrivals), (-1, self.copies)
                 earned[hits] += (rest.scores * np.exp(rest.log_units)).reshape(shape)
                 lengths[hits] += rest.lengths.reshape(shape).sum(axis=1)
@@ -168,10 +213,12 @@ class ContinuedRun(ChainRun):
         whole = ContinuedWalk(self.chain, measure, first=first, rest=rest, starts=starts)
         with one_thread():
             pilot = whole.piloted(request.rng, budget.share(0.1), longest)
+        missed = {}
         if pilot is not None:
             copies = pilot.copies(error := pilot.allowed_error(request.goal, starts.finish))
             starts = self.starts(measure, budget, pilot.between + pilot.within / copies, error)
             whole = replace(whole, starts=starts, copies=copies, unit=pilot.unit)
+            missed = pilot.missed(starts)
 
         def finished(result: Estimate) -> Estimate:
             figures = result._figures._replace(log_unit=result._figures.log_unit + math.log(whole.unit))
@@ -181,4 +228,7 @@ class ContinuedRun(ChainRun):
         outer = request.goal.view or (lambda result: result)
         goal = replace(request.goal, view=lambda result: outer(finished(result)))
         result = self._sampled_from(source, replace(request, goal=goal), found)
-        return finished(result)
+        figures = result._figures
+        error = math.hypot(figures.standard_error, figures.mean * min(sum(missed.values()), 1e100))
+        doubts = [warning for warning, share in missed.items() if share > max(2 * result.relative_error, 0.01)]
+        return finished(replace(result, _figures=figures._replace(standard_error=error))._with_warnings(*doubts))

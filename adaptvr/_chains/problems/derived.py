@@ -27,6 +27,7 @@ class Rule(NamedTuple):
     of_dead_ends: Callable[[Array], tuple[Array, Array]] | None = None
     # From states to the odds of being killed there, against making a jump. Killing is then the first kind of jump.
     killing: Callable[[Array], Array] | None = None
+    watch: Callable[[Array], None] = lambda _: None  # With killing, it is shown the total rates of all states met.
 
 
 class Derived(JumpProcess):
@@ -59,7 +60,8 @@ class Derived(JumpProcess):
         rates = self._own_rates(states)
         if self.rule.killing is None:
             return rates
-        return np.column_stack([self.rule.killing(states) * (rates @ np.ones(rates.shape[1])), rates])
+        self.rule.watch(totals := rates @ np.ones(rates.shape[1]))
+        return np.column_stack([self.rule.killing(states) * totals, rates])
 
     def checkpoint_description(self) -> dict[str, Any]:
         return super().checkpoint_description() | self._description
@@ -79,6 +81,7 @@ class Derived(JumpProcess):
         factors = 1 + self.rule.killing(states)
         is_killed = (draws := draws * factors) >= 1
         kinds, arrivals, rates = self.dynamics._drawn_moves(states, draws * ~is_killed, evened)
+        self.rule.watch(rates)
         arrivals[is_killed] = states[is_killed]
         return (kinds + 1) * ~is_killed, arrivals, rates * factors
 

@@ -24,6 +24,7 @@ class Listing:
         self._is_known, self._round_end = known is not None, self._builder.index.count
         self.sizes: list[int] = []  # Entry i counts the states within i steps of the start.
         self._graph: StateGraph | None = None
+        self.was_cut_short = False  # whether it was the budget that last stopped it
 
     @property
     def is_complete(self) -> bool:
@@ -40,6 +41,7 @@ class Listing:
                 if builder.expanded == self._round_end:
                     self.sizes.append(builder.expanded)
                     self._round_end = builder.index.count
+        self.was_cut_short = not budget.allows(max(self._round_end - builder.expanded, 1))
         return self.is_complete
 
     def _has_room(self, max_states: int) -> bool:

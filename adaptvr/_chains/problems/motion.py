@@ -46,8 +46,13 @@ class ChainMotion(Motion):
     def scattered(self, states: Array, steps: int, rng: np.random.Generator) -> Array:
         for _ in range(steps):
             budget_in_force().charge()
-            states = self.onward(self.step(states, rng, evened=len(states))[0])
+            arrivals, times = self.step(states, rng, evened=len(states))
+            states, self.longest_stay = self.onward(arrivals), max(self.longest_stay, float(times.max()))
         return states
+
+    def note_rates(self, totals: Array) -> None:
+        if (least := totals.min(initial=np.inf)) > 0:
+            self.longest_stay = max(self.longest_stay, 1 / float(least))
 
     def moves(self, states: Array, rng: np.random.Generator) -> Moves:
         offsets, _, chances, origins, successors = self.dynamics._moves(states)
