@@ -78,7 +78,7 @@ class LongRunMethods(Methods[LongRun]):
             if cycle < LONG_CYCLE_STEPS if problem._is_inverted else cycle < SHORT_CYCLE_STEPS and not is_rare:
                 if not problem._is_inverted and (result := _on_plain_cycles(problem, warm, request)):
                     return _with_control(problem, warm, result)
-                return by_cycles(problem, request, estimate_chain, estimate_chain)
+                return _beside_paths(problem, warm, by_cycles(problem, request, estimate_chain, estimate_chain))
             if is_rare:
                 warm.warm_up(request.budget.share(0.3))
             if is_rare and (result := _on_excursions(problem, warm, request)):
@@ -202,6 +202,17 @@ def _excursions_to_train_on(problem: LongRun, pilot: Request) -> Excursions | No
         return None
     warm.warm_up(pilot.budget, 64 * FIRST_STEPS)
     return None if (baseline := rare_baseline(warm.paths)) is None else Excursions.found(warm.paths, baseline)
+
+
+def _beside_paths(problem: LongRun, warm: TimeAverage, result: Estimate) -> Estimate:
+    """The search and the checks of a sampler follow a cycle only so far, and underrate one that earns for longer."""
+    if problem._is_inverted or not warm.unmixed or warm.paths.steps < 4 * FIRST_STEPS or "solved" in result.method:
+        return result
+    return result._caused_by(
+        f"Paths that were pushed into rare states had not come back after {warm.paths.steps:,} steps, as "
+        f"{warm.unmixed} shows, and cycles may miss such long stays. Estimate their share of the time on a smaller "
+        "model."
+    )
 
 
 def _on_plain_cycles(problem: LongRun, warm: TimeAverage, request: Request) -> Estimate | None:

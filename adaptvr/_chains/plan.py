@@ -67,6 +67,9 @@ class Pilot:
         budget.limit, (fewest, most) = min(budget.limit, PILOT_STEPS / weight), PILOT_PATHS
         with until_interrupt(), one_thread():
             tally = source.draw(fewest, rng, budget)
+            if 0 < tally.cut_off <= fewest / 4 and not tally.ran_out:  # Only a few paths are long, as in a branching.
+                source = replace(source, max_length=10 * PILOT_LENGTH)
+                tally = source.draw(fewest, rng, budget)
             count = min(int(0.3 * budget.evaluations_left * tally.n / max(tally.evaluations, 1)), most)
             count = min(count, 1_000_000 // len(chain.initial_state) ** (1 + (weight > 1)))
             if not tally.cut_off and count > fewest and not (more := source.draw(count, rng, budget)).cut_off:

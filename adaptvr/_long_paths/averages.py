@@ -23,7 +23,15 @@ from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Array
 from adaptvr._long_paths.paths import GAIN, STEPS, TIME, LongPaths, Stretch
 from adaptvr._long_paths.poisson import automatic_control
-from adaptvr._long_paths.tuning import BLOCK_ENTRIES, KEPT_STATES, LEAST_CONTROLLED_ERROR, MOST_STEPS, PATHS
+from adaptvr._long_paths.tuning import (
+    BLOCK_ENTRIES,
+    DRIFT_WORK,
+    KEPT_STATES,
+    LEAST_CONTROLLED_ERROR,
+    MOST_STEPS,
+    PATHS,
+    USEFUL_GAIN,
+)
 from adaptvr._sampling.error_bar import FEWEST_HITS, ROUNDING, UNSEEN, standard_error, tail_warnings
 from adaptvr._sampling.moments import Moments
 from adaptvr._sampling.request import Goal, Request
@@ -44,6 +52,7 @@ class Average(NamedTuple):
     plain_error: float
     residuals: Array  # These are the paths' totals less their shares of the mean, over the mean time.
     steps: int
+    plain_residuals: Array
 
 
 def average(sums: Array, kept: Array | None = None) -> Average:
@@ -55,7 +64,7 @@ def average(sums: Array, kept: Array | None = None) -> Average:
     plain = sums[:, GAIN].sum() / times.sum()
     excess = sums[:, GAIN] - plain * times
     plain_error = standard_error(Moments.in_unit(excess, 0)) / times.mean()
-    uncontrolled = Average(plain, plain_error, plain_error, excess / times.mean(), steps)
+    uncontrolled = Average(plain, plain_error, plain_error, excess / times.mean(), steps, excess)
     if kept is None:
         return uncontrolled
     controls = np.column_stack([kept[:, 2], kept[:, 1] - plain * kept[:, 0] - excess])
@@ -66,7 +75,8 @@ def average(sums: Array, kept: Array | None = None) -> Average:
     shift = controlled.sum() / times.sum()
     residuals = (controlled - shift * times) / times.mean()
     error = math.hypot(standard_error(Moments.in_unit(residuals, 0)), LEAST_CONTROLLED_ERROR * plain_error)
-    return Average(plain + shift, error, plain_error, residuals, steps) if error < 0.9 * plain_error else uncontrolled
+    is_better = error < 0.9 * plain_error
+    return Average(plain + shift, error, plain_error, residuals, steps, excess) if is_better else uncontrolled
 
 
 def controlled_stretch(
@@ -97,7 +107,7 @@ def controlled_stretch(
 class TimeAverage:
     """Until the paths have mixed, it averages their later half. From then on it averages all that follows.
 
-    With `learns`, a control is fitted to the warm-up if that saves work.
+    With `learns`, a control is fitted to the warm-up, and used for as long as it saves work.
     """
 
     def __init__(
@@ -106,7 +116,7 @@ class TimeAverage:
         self.paths, self.request, self.started = paths, request, clock()
         self.control, self.learns = control, learns
         self.learned: Any = None
-        self._was_in_doubt, self._mixed_at = False, 1
+        self._was_in_doubt, self._mixed_at, self._controlled_stretches = False, 1, 0
         self.sums: Any = None
         self.kept: Any = None
         self.spacing, self.unmixed, self.best = 1.0, "the reward", no_estimate()
@@ -190,12 +200,21 @@ class TimeAverage:
         self.best = self._estimate(now, start)
         if self.sums is not None:
             fresh = average(self.sums, None if self.control is None else self.kept)
+            if self.learns and self.control is not None:
+                self._controlled_stretches += 1
+                gain = (fresh.plain_error / (fresh.error + 1e-300)) ** 2
+                if self._controlled_stretches > 1 and gain < min(1 + DRIFT_WORK / self.spacing, USEFUL_GAIN):
+                    self.control, self.learns = None, False  # It saves less than it costs.
             if fresh.steps >= now.steps or fresh.error < fresh.plain_error:
                 self.best = self._estimate(fresh, 0.0)
 
     def _estimate(self, own: Average, start: float) -> Estimate:
         paths, error = self.paths, math.hypot(own.error, start, ROUNDING * own.mean)
-        warnings = tail_warnings(Moments.of(own.residuals), RARE_PARTS)
+        # A control can cancel the large excursions that were seen, and so hide that larger ones are missing.
+        controlled, plain = (
+            tail_warnings(Moments.of(each), RARE_PARTS) for each in (own.residuals, own.plain_residuals)
+        )
+        warnings = controlled or plain
         if (varied := paths.varied_paths) < FEWEST_HITS:
             error = math.hypot(error, UNSEEN * abs(own.mean) / own.steps) if own.mean else math.inf
             warnings = [

@@ -26,6 +26,8 @@ BLOCK_ENTRIES = 400_000
 LEAST_CONTROLLED_ERROR = 0.02
 # Work that plain paths must still need for `estimate` to learn a quadratic control, and one with boundary layers.
 QUADRATIC_WORK, LAYERED_WORK = 2e6, 6e7
+# Work of taking a control's drift at one visit, and a gain for which any control is kept. Raising them drops more.
+DRIFT_WORK, USEFUL_GAIN = 30, 10
 # Coordinates up to which a quadratic has cross terms, and up to which `estimate` learns a control at all.
 MOST_PAIRED_COORDINATES, MOST_CONTROLLED_COORDINATES = 12, 100
 # States that a fit takes for each term of a linear control. Raising it leaves less noise in the control, more slowly.

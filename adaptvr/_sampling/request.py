@@ -91,7 +91,7 @@ class Goal:
         """With a warning if it misses the tolerance."""
         if not self.has_tolerance or (shortfall := self.shortfall(estimate)) <= 1:
             return estimate
-        return estimate._with_warnings(missed_tolerance(shortfall))
+        return estimate._with_warnings(missed_tolerance(shortfall, self.rtol))
 
 
 @dataclass(frozen=True)
@@ -161,10 +161,10 @@ class Request:
         )._announced()
 
 
-def missed_tolerance(shortfall: float) -> Shortfall:
+def missed_tolerance(shortfall: float, rtol: float | None) -> Shortfall:
     at_zero = "If the mean may be 0, give `atol` in place of `rtol`."
     if shortfall > 1e6:
         return Shortfall(f"The tolerance was not met. {at_zero}")
     needed = f"{shortfall**2:,.0f}" if 10 <= shortfall**2 < 1e6 else f"{max(shortfall**2, 1.1):.2g}"
     finding = f"The tolerance was not met: that needs about {needed} times as many samples."
-    return Shortfall(f"{finding} {MORE_WORK}" + f" {at_zero}" * (shortfall > 10))
+    return Shortfall(f"{finding} {MORE_WORK}" + f" {at_zero}" * (rtol is not None and shortfall * rtol > 0.5))

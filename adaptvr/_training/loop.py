@@ -92,7 +92,7 @@ class Training:
             except BudgetExhausted:
                 self._now.ended = "budget"
                 if self.best is None:
-                    self._now.warning = cut_short("the first training step, while the target may not have been found")
+                    self._now.warning = cut_short("the first training step") + " The target may not have been found."
         if is_interrupted() and not self._now.is_over:
             self._now.ended = "interrupted"
             self._now.warning = f"Training was interrupted after {len(self.history)} step(s)."

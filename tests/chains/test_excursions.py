@@ -74,3 +74,18 @@ def test_a_rare_state_amid_the_usual_ones_is_noticed():
 def test_a_larger_and_rarer_reward_beyond_the_first_is_noticed(kind):
     with pytest.warns(av.AccuracyWarning, match="Beyond the first reward"):
         av.estimate(kind(queue(top=15), lambda x: (x[:, 0] >= 6) + 1e10 * (x[:, 0] == 15)), rtol=0.1, rng=0)
+
+
+def test_a_rare_regime_that_outlasts_the_checks_of_cycles_is_noticed(monkeypatch):
+    """A common cause has the rate 1e-9, and its repair takes 20,000 steps. It more than doubles the unavailability."""
+
+    def rates(x):
+        return np.column_stack([(6 - x[:, :2]) * 0.03, 1e-9 * (1 - x[:, 2]), x[:, :2], 3e-5 * x[:, 2]])
+
+    process = av.JumpProcess([0] * 3, np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)]), rates)
+    down = av.SteadyState(process, lambda x: (x[:, :2].max(axis=1) >= 4) | (x[:, 2] > 0))
+    # The cycles themselves would take minutes, so a result with no warning stands in for theirs.
+    sound = av.monte_carlo(av.models.birth_death(0.5, 3), n=1000, rng=0)
+    monkeypatch.setattr("adaptvr._chains.long_run_methods.by_cycles", lambda *_: sound)
+    with pytest.warns(av.AccuracyWarning, match="had not come back.*coordinate 2"):
+        av.estimate(down, rtol=0.1, rng=0)

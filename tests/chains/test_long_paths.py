@@ -7,6 +7,7 @@ from scipy import linalg, stats
 from sklearn.linear_model import LinearRegression
 
 import adaptvr as av
+from adaptvr._long_paths import averages
 
 
 def test_long_paths_with_a_control_that_can_be_kept():
@@ -170,3 +171,11 @@ def test_a_mean_time_to_failure_with_no_regeneration():
     assert_agrees(result := av.estimate(problem, rtol=0.05, rng=0), exact)
     assert result.relative_error < 0.026 and "excursions" in result.method
     assert_agrees(av.importance_sampling(problem, av.train(problem, max_steps=3, rng=0), n=2000, rng=1), exact)
+
+
+def test_a_control_that_does_not_pay_is_dropped(monkeypatch):
+    calls, stretch = [], averages.controlled_stretch
+    monkeypatch.setattr(averages, "controlled_stretch", lambda *own: calls.append(1) or stretch(*own))
+    tail = av.SteadyState(av.ContinuousChain([0.0], lambda t, x, z: 0.6 * x + 0.8 * z), lambda x: x[:, 0] > 3)
+    assert_agrees(result := av.estimate(tail, rtol=0.02, rng=0), stats.norm.sf(3))
+    assert result.n > 5e6 and result.relative_error < 0.0102 and 0 < len(calls) <= 2

@@ -82,3 +82,11 @@ def test_plain_samples_are_kept_in_reserve_before_a_near_deadline(monkeypatch):
     with pytest.warns(av.AccuracyWarning, match="before any other method had samples. Raise `max_seconds`"):
         result = av.estimate(av.RareEvent(lambda x: 1 - x[:, 0], [stats.norm()]), max_seconds=100, rng=0)
     assert abs(result.mean - stats.norm.sf(1)) < 4 * result.standard_error < 0.11
+
+
+@pytest.mark.usefixtures("no_direct_solves")
+def test_a_few_long_paths_do_not_rule_out_plain_sampling():
+    """A birth and death process from one individual has the mean exp((λ − μ) t)."""
+    growth = av.JumpProcess([1], [[1], [-1]], lambda x: x * [2.0, 1.0])
+    assert_agrees(result := av.estimate(av.RewardAtTime(growth, lambda x: x[:, 0], 5.5), rtol=0.1, rng=0), np.exp(5.5))
+    assert "quicker than training" in result.method
