@@ -10,7 +10,7 @@ With `--reuse`, a chain's sampler is trained on one of its routes alone, and the
 
 With `--rivals`, a chain on which `estimate` took over a second is then given to each method that a user could choose by
 hand: plain sampling, a table, and a trained sampler or control. One *wins* if it is right in under a third of that
-time, less the second. Use `--jobs 1`.
+time, less the second.
 
 A result is right if it is reliable and within 5 standard errors of the answer, and confidently wrong if it is reliable
 and further out.

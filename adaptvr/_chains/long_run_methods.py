@@ -40,6 +40,7 @@ from adaptvr._chains.training.long_run import poisson_chain
 from adaptvr._chains.tuning import (
     DIRECT_WORK,
     ENDLESS_CYCLE_STEPS,
+    EXCURSION_MEMORIES,
     EXCURSION_WORK,
     LONG_CYCLE_STEPS,
     SHORT_CYCLE_STEPS,
@@ -49,7 +50,7 @@ from adaptvr._long_paths.averages import Control, TimeAverage
 from adaptvr._long_paths.paths import LongPaths
 from adaptvr._long_paths.poisson import fitted_control, quadratic
 from adaptvr._long_paths.training import PoissonTrainer
-from adaptvr._long_paths.tuning import FIRST_STEPS, MOST_TRAINING_STEPS, PATIENCE
+from adaptvr._long_paths.tuning import FIRST_STEPS, MOST_TRAINING_STEPS, PATHS, PATIENCE
 from adaptvr._sampling.designed import require_independent
 from adaptvr._sampling.request import Goal, Request
 from adaptvr._training.loop_state import StopCriteria
@@ -225,7 +226,8 @@ def _on_plain_cycles(problem: LongRun, warm: TimeAverage, request: Request) -> E
 
 def _on_excursions(problem: LongRun, warm: TimeAverage, request: Request) -> Estimate | None:
     """None if plain paths will do, or do better."""
-    is_enough = warm.best.reliable and warm.foreseen_work() < EXCURSION_WORK
+    work = max(EXCURSION_WORK, EXCURSION_MEMORIES * warm.paths.memory_steps)
+    is_enough = warm.paths.varied_paths >= PATHS / 8 and warm.foreseen_work() < work
     if is_enough or warm.unmixed or is_interrupted() or (baseline := rare_baseline(warm.paths)) is None:
         return None
     run, result = excursion_run(Excursions.found(warm.paths, baseline), warm, warm.request), None

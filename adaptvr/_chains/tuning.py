@@ -373,5 +373,6 @@ STARTS_SHARE = 0.4
 STARTS_AT_A_TIME, MOST_START_ENTRIES = 20_000, 3e7
 # A path gives so many in the time that it takes to forget its state.
 STARTS_PER_MEMORY = 2
-# Plain long paths are kept for a rare reward if they need less work than this.
-EXCURSION_WORK = 1e8
+# Plain long paths are kept for a rare reward if they need less work than this, or than so many times the steps in
+# which they forget their state. Raising either trains less often.
+EXCURSION_WORK, EXCURSION_MEMORIES = 1e8, 4e5
