@@ -95,6 +95,7 @@ class _Lessons(NamedTuple):
     rng: np.random.Generator  # Checks have a stream of their own.
     paths: PayingPaths | None = None
     routes: tuple[InitialValues, ...] = ()
+    has_stalled: bool = False
 
 
 class Rivalled(Learning):
@@ -173,19 +174,28 @@ class TrainedNet(Rivalled):
                 is_worth_it = request.goal.has_tolerance and _sampling_work(training, request.goal) > DIRECT_WORK[2]
             if is_worth_it and (solved := self.plan.solver.last_attempt()) is not None:
                 return _Other(lambda _: solved, solved.approximator)
+        if paused_at == STEPS_BEFORE_TABLE_RETRY and not training.ended and self._has_stalled:
+            return TrainedNet(self.run, training.task.purpose, self.plan, self.lessons._replace(has_stalled=True))
         return (super().reconsidered(request) or self._taught(request)) if training.ended else self
+
+    @property
+    def _has_stalled(self) -> bool:
+        """Whether a first net is no better than it was early on. Continued paths cost so much that a new one pays."""
+        errors = [record["error"] for record in self.training.history]
+        is_poor = min(errors[FEWEST_TRAINING_STEPS:]) > max(min(errors[:FEWEST_TRAINING_STEPS]), 2 * SETTLED_ERROR)
+        return is_poor and isinstance(self.run, ContinuedRun) and not self.lessons.has_stalled
 
     def _measure(self, request: Request) -> Measure:
         return Simulator(replace(self.training.task, budget=request.budget), None).measure(self.learned)
 
     def _taught(self, request: Request) -> Strategy | None:
         """Check the sampler. If it looks good and yet has lost a route, a new one starts with that route too."""
-        (rng, paths, routes), budget = self.lessons, request.budget
+        (rng, paths, routes, _), budget = self.lessons, request.budget
         if self.training.ended == "interrupted":
             self.found = None
             return None
         self.found = self.run.examined(self._measure(request), rng, paths, is_foreign=False)
-        self.lessons = _Lessons(rng, self.found.paths, routes)
+        self.lessons = self.lessons._replace(paths=self.found.paths)
         has_time = budget.evaluations_left > budget.spent and budget.seconds_left > clock() - request.started
         is_worth_it = has_time and len(routes) < MOST_LESSONS and self.training.best_error < 2 * SETTLED_ERROR
         if (lost := self.found.lost_paths) is None or not is_worth_it or self.run.chain._has_running_costs:
