@@ -18,7 +18,6 @@ from dataclasses import replace
 import numpy as np
 
 from adaptvr._approximators.base import Approximator
-from adaptvr._base.advice import CUT_SHORT
 from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.typing import Array
 from adaptvr._chains.estimators.chain_run import ChainRun, walk_on
@@ -66,8 +65,7 @@ def by_cycles(problem: LongRun, request: Request, learned: Part, duration: Part 
 
 
 def _cycle_doubts(time: Estimate) -> tuple[str, ...]:
-    is_cut_short = any(own.startswith(CUT_SHORT) for own in time.warnings)
-    return (*time.warnings, LONG_CYCLES) if time.status == "doubtful" and not is_cut_short else time.warnings
+    return (*time.warnings, LONG_CYCLES) if time.status == "doubtful" else time.warnings
 
 
 def _quotient(above: Estimate, below: Estimate) -> _Figures:
