@@ -63,3 +63,11 @@ REPAIRED_PAYING_SHARE = 0.05
 VALLEY_DEPTH = 0.5
 # Distance between two routes, over their distance from the start, at least. Lower lists more routes.
 ROUTE_DISTANCE = 0.25
+
+# --- Weight windows (windows.py) ---
+# Checked by the scoreboard's wide chains.
+
+# A path faces roulette below the first multiple of the running estimate, and is split above the second. A narrower
+# window evens the weights more, and adds the noise of resampling more often.
+WINDOW_EDGES = (0.4, 2.0)
+MOST_WINDOW_COPIES = 32  # of one path at one step. Raising it follows a sudden rise of v sooner.
