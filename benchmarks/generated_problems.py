@@ -6,6 +6,7 @@ import math
 import numpy as np
 from generated_chains import jumping_walk, long_and_short, potential, walk
 from generated_long_runs import NETWORKS
+from generated_wide_chains import WIDE_CHAINS
 from scipy import optimize, stats
 
 import adaptvr as av
@@ -85,6 +86,6 @@ def network(rng):
 
 STATIC, CHAINS = (
     (half_spaces, series_parallel, network),
-    (potential, walk, long_and_short, jumping_walk, *NETWORKS),
+    (potential, walk, long_and_short, jumping_walk, *NETWORKS, *WIDE_CHAINS),
 )
 GENERATORS = {own.__name__: own for own in STATIC + CHAINS}
