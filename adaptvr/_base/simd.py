@@ -119,6 +119,18 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     return types.void(array, row, value), generate
 
 
+@intrinsic
+def lane_sum(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, width = arguments[0], WIDTH
+        while width := width // 2:
+            masks = (ir.VectorType(ir.IntType(32), width)(list(range(first, first + width))) for first in (0, width))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return types.float32(vector), generate
+
+
 @inlined
 def exp(x: SimdVector) -> SimdVector:
     """To a relative error of 2e-7, for x up to 80. Below −60 it stays put, so that products are never subnormal."""

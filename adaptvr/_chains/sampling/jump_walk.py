@@ -20,7 +20,7 @@ from adaptvr._chains.sampling.measures import SMALLEST_PROBABILITY, ZeroVariance
 from adaptvr._chains.sampling.paths import ChainVisits, Exploration, Paths
 from adaptvr._chains.tuning import HAZARD_WINDOW, HOPELESS_SHARE, SHORTEST_WINDOW, STEEPEST_TIME_POWER, TIME_DIFFERENCE
 
-_MODEL_LOCK = threading.RLock()  # Threads take turns to call the user's functions, which need not be thread-safe.
+MODEL_LOCK = threading.RLock()  # Threads take turns to call the user's functions, which need not be thread-safe.
 
 
 @dataclass(frozen=True)
@@ -63,12 +63,12 @@ class JumpWalk(BatchWalk):
             if len(paths) == 0 or not budget.allows(len(paths)):
                 break
             budget.record(len(paths))
-            with _MODEL_LOCK:
+            with MODEL_LOCK:
                 rates = np.array(process._raw_rates(states.T), float, order="C")
             offsets, owners, kinds, successors, are_valid = possible_jumps(states, rates, jumps)
             if not are_valid:
                 process._reject_rates(rates, states.T)
-            with _MODEL_LOCK:
+            with MODEL_LOCK:
                 hits, stops = process._hits(states.T, owners, kinds, successors.T)
             if lasts is not None:
                 lasts[paths, :size] = states.T

@@ -1,0 +1,116 @@
+"""The flat arrays that the compiled loops of this folder take. Offsets mark compressed rows, as in `Branches`."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptvr._base.typing import Array
+from adaptvr._chains.problems.branches import offsets_of
+
+LINEAR = -(2**62)  # As an entry's match, this says that it counts the coordinate itself and not one of its values.
+PADDING = 32  # Vector instructions may run this far past the last branch.
+
+
+class Jumps(NamedTuple):
+    """Each kind of jump's few coordinates, and what it adds to them."""
+
+    offsets: Array
+    coordinates: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, dense: Array) -> Jumps:
+        kinds, coordinates = np.nonzero(dense)
+        offsets = offsets_of(np.bincount(kinds, minlength=len(dense)))
+        return cls(offsets, coordinates.copy(), dense[kinds, coordinates].astype(np.int64))
+
+
+class ModeArrays(NamedTuple):
+    """An *entry* is a coordinate's part in a pool, and a *use* is a pool's part in a mode.
+
+    A pool's *deficit* is the number of levels by which its count falls short of its need. The deficits of a mode's
+    pools name one of its *cells*, and the first cell is the complete one.
+    """
+
+    start: Array
+    entry_offsets: Array  # by coordinate
+    entry_pools: Array
+    matches: Array
+    weights: Array
+    tilts: Array  # Each adds to log v of the pool's modes, as the weight adds to the count.
+    tilt_factors: Array  # These are exp(−tilt) and exp(tilt) of each entry in turn.
+    needs: Array
+    depths: Array  # A larger deficit counts as this one.
+    use_offsets: Array  # by pool
+    use_modes: Array
+    strides: Array
+    cell_offsets: Array  # by mode
+    tables: Array  # log v of each cell, with a row for each halving of the time left
+    horizon: float  # the time left in the first row; infinite with no deadline
+
+
+class Layer(NamedTuple):
+    """The hidden layer. Each of a coordinate's lowest values has a *slot*, which is a row of weights of its own."""
+
+    lows: Array
+    slot_offsets: Array
+    rows: Array  # (blocks, rows, lanes)
+    horizon: float
+
+
+class Gradients(NamedTuple):
+    cells: Array
+    tilts: Array
+    rows: Array
+
+    @classmethod
+    def like(cls, modes: ModeArrays, layer: Layer) -> Gradients:
+        return cls(np.zeros(modes.tables.shape[1]), np.zeros(len(modes.tilts)), np.zeros_like(layer.rows))
+
+
+NO_GRADIENTS = Gradients(np.zeros(0), np.zeros(0), np.zeros((0, 0, 0), np.float32))
+
+
+class Scratch(NamedTuple):
+    """What is known of the one state in hand. Each thread has its own."""
+
+    counts: Array  # These are by pool.
+    pool_tilts: Array
+    changes: Array
+    factors: Array
+    pool_pulls: Array
+    deficits: Array
+    touched: Array
+    steps: Array
+    sums: Array  # These have three entries for each pool.
+    sum_pulls: Array
+    mode_tilts: Array  # These are by mode.
+    masses: Array
+    moved_factors: Array
+    mode_pulls: Array
+    cells: Array
+    moved: Array
+    moved_cells: Array
+    places: Array
+    ratios: Array  # These are by branch.
+    pulls: Array
+    outputs: Array
+
+    @classmethod
+    def of(cls, modes: ModeArrays, jumps: Jumps) -> Scratch:
+        pools, count, kinds = len(modes.needs), len(modes.cell_offsets) - 1, len(jumps.offsets) + PADDING
+        shapes = (5, pools, "f8"), (3, pools, "i8"), (2, 3 * pools, "f8"), (4, count, "f8"), (4, count, "i8")
+        return cls(
+            *(np.zeros(size, kind) for n, size, kind in (*shapes, (2, kinds, "f8"), (1, kinds, "f4")) for _ in range(n))
+        )
+
+
+class Enabled(NamedTuple):
+    """The jumps with a positive rate from each state of a batch."""
+
+    offsets: Array
+    kinds: Array
+    rates: Array  # This is 0 for a jump that is known to stop unpaid.
+    totals: Array  # These include such jumps.

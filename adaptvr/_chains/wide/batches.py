@@ -1,0 +1,143 @@
+"""Recorded families, which first measure a wide net and then train the next one.
+
+Besides the families from the start there are *probes*. Each leaves a visited state by a few jumps of kinds that the
+sampler seldom takes, and then follows the sampler. One that earns far more than v foretold has found a lost route.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptvr._base.budget import Budget, BudgetExhausted
+from adaptvr._base.threads import in_halves
+from adaptvr._base.typing import Array
+from adaptvr._chains.wide.net import Points
+from adaptvr._chains.wide.tuning import FURTHER_DETOUR, RETURN_RANGE
+from adaptvr._chains.wide.walk import Families, Record, WideWalk
+from adaptvr._sampling.unseen_mass import log_unseen
+
+
+class Visits(NamedTuple):
+    """States that were left, each standing for `weights` visits of a family."""
+
+    states: Array
+    times: Array
+    weights: Array
+    advantages: Array  # This is the log of what its descendants earned, over v.
+
+    @classmethod
+    def of(cls, record: Record, families: int) -> Visits:
+        ahead, advantages = np.zeros(0), []
+        for step in record.steps[::-1]:
+            # A path that lost at roulette, or was cut off, is taken to earn what v says.
+            copies = np.bincount(step.children, minlength=len(step.kinds))
+            earned = np.bincount(step.children, np.exp(ahead) if len(ahead) else None, len(copies)) + (copies == 0)
+            ahead = np.clip(step.changes + np.log(earned / np.maximum(copies, 1)), *RETURN_RANGE)
+            advantages.append(ahead)
+        _, sizes, numbers, times, states = record.trimmed()
+        return cls(states, times, np.maximum(record.bar / sizes, 1) / families, np.concatenate(advantages[::-1])[numbers])
+
+    @classmethod
+    def joined(cls, parts: list[Visits], shares: list[float]) -> Visits:
+        scaled = (part._replace(weights=share * part.weights) for part, share in zip(parts, shares, strict=True))
+        return cls(*map(np.concatenate, zip(*scaled, strict=True)))
+
+
+@dataclass(frozen=True)
+class Batch:
+    log_totals: Array
+    length: float  # This is the number of steps in a family.
+    longest: int
+    cut_off: float  # This share of the families had not ended.
+    visits: Visits
+    uses: Array  # The sampler took each kind of jump so often.
+
+    @property
+    def log_mean(self) -> float:
+        return float(np.logaddexp.reduce(self.log_totals)) - math.log(len(self.log_totals))
+
+    @property
+    def error(self) -> float:
+        return float(np.exp(self.log_totals - self.log_mean).std()) if self.log_mean > -math.inf else math.inf
+
+    @classmethod
+    def drawn(
+        cls,
+        walk: WideWalk,
+        count: int,
+        rows: int,
+        limit: int,
+        rng: np.random.Generator,
+        budget: Budget,
+        starts: Points | None = None,
+    ) -> Batch:
+        """About `rows` visits are kept. The families are drawn on two threads, in pieces that fit the cache."""
+        pieces = 2 * math.ceil(count / walk.model.batch / 2)
+        edges, streams = np.arange(pieces + 1) * count // pieces, rng.spawn(pieces)
+        budgets = [budget.detached(budget.evaluations_left / pieces) for _ in streams]
+
+        def work(first: int, end: int) -> list[tuple[Families, Record]]:
+            results = []
+            for piece in range(first, end):
+                own, record = slice(edges[piece], edges[piece + 1]), Record(max(rows // pieces, 1))
+                some = starts and Points.of(starts.states[own], starts.times[own])
+                results.append((walk.run(own.stop - own.start, streams[piece], budgets[piece], limit, record, some), record))
+            return results
+
+        first, second = in_halves(work, pieces)
+        parts, records = zip(*first, *second, strict=True)
+        budget.record(steps := sum(own.steps for own in parts))
+        if any(own.cut_off and own.longest < limit for own in parts):
+            raise BudgetExhausted
+        kinds = np.concatenate([step.kinds for record in records for step in record.steps])
+        visits = [Visits.of(record, count) for record in records if record.kept]
+        if not visits:
+            start = walk.model.starts(1)
+            visits = [Visits(start, np.array([walk.horizon]), np.ones(1), np.array([RETURN_RANGE[0]]))]
+        return cls(
+            np.concatenate([own.log_totals() for own in parts]),
+            steps / count,
+            max(own.longest for own in parts),
+            sum(own.cut_off for own in parts) / count,
+            Visits.joined(visits, [1.0] * len(visits)),
+            np.bincount(kinds + 1, minlength=len(walk.model.process.jumps) + 1)[1:],
+        )
+
+
+@dataclass(frozen=True)
+class Probes:
+    batch: Batch  # Its totals are multiples of v.
+    log_flows: Array  # A family from the start makes detours like each probe's so often.
+
+    @classmethod
+    def drawn(
+        cls, walk: WideWalk, main: Batch, count: int, rows: int, limit: int, rng: np.random.Generator, budget: Budget
+    ) -> Probes | None:
+        visits, tastes = main.visits, 1 / (1.0 + main.uses) ** 2 + 1e-8
+        chosen = rng.choice(len(visits.times), count, p=visits.weights / visits.weights.sum())
+        states, times = visits.states[chosen].astype(np.int64), visits.times[chosen]
+        log_flows, ends = np.full(count, math.log(visits.weights.sum() / count)), []
+        while len(states):
+            budget.charge(len(states))
+            blocks = [slice(first, first + walk.model.batch) for first in range(0, len(states), walk.model.batch)]
+            outcomes = [walk.advanced(states[own], times[own], rng, tastes)[1:] for own in blocks]
+            figures, is_hit = (np.concatenate(own, axis=-1) for own in zip(*outcomes, strict=True))
+            is_open, log_flows = ~is_hit & (figures[1] > -np.inf), log_flows + figures[3]
+            again = is_open & (rng.random(len(states)) < FURTHER_DETOUR)
+            done = is_open & ~again
+            ends.append((states[done], times[done], log_flows[done] - math.log1p(-FURTHER_DETOUR)))
+            states, times, log_flows = states[again], times[again], log_flows[again] - math.log(FURTHER_DETOUR)
+        states, times, log_flows = map(np.concatenate, zip(*ends, strict=True))
+        if len(states) < 2:
+            return None
+        return cls(Batch.drawn(walk, len(states), rows, limit, rng, budget, Points.of(states, times)), log_flows)
+
+    def unseen_share(self, families: int) -> float:
+        """The share of the answer in detours that pay so well, and so seldom, that these families will have met none."""
+        pays = self.batch.log_totals > -np.inf
+        logs = self.batch.log_totals[pays]
+        return math.exp(min(log_unseen(self.log_flows[pays] + logs, logs, families), 20))
