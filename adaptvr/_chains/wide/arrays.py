@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptvr._base.typing import Array
-from adaptvr._chains.problems.branches import offsets_of
+from adaptvr._chains.problems.branches import offsets_of, select_rows
 
 LINEAR = -(2**62)  # As an entry's match, this says that it counts the coordinate itself and not one of its values.
 PADDING = 32  # Vector instructions may run this far past the last branch.
@@ -57,6 +57,7 @@ class Layer(NamedTuple):
     lows: Array
     slot_offsets: Array
     rows: Array  # (blocks, rows, lanes)
+    depth_unit: float  # The log of the modes' sum is multiplied by this, to be of order 1.
     horizon: float
 
 
@@ -70,11 +71,8 @@ class Gradients(NamedTuple):
         return cls(np.zeros(modes.tables.shape[1]), np.zeros(len(modes.tilts)), np.zeros_like(layer.rows))
 
 
-NO_GRADIENTS = Gradients(np.zeros(0), np.zeros(0), np.zeros((0, 0, 0), np.float32))
-
-
 class Scratch(NamedTuple):
-    """What is known of the one state in hand. Each thread has its own."""
+    """What is known of the jumps, and of the one state in hand. Each thread has its own."""
 
     counts: Array  # These are by pool.
     pool_tilts: Array
@@ -84,8 +82,6 @@ class Scratch(NamedTuple):
     deficits: Array
     touched: Array
     steps: Array
-    sums: Array  # These have three entries for each pool.
-    sum_pulls: Array
     mode_tilts: Array  # These are by mode.
     masses: Array
     moved_factors: Array
@@ -97,13 +93,49 @@ class Scratch(NamedTuple):
     ratios: Array  # These are by branch.
     pulls: Array
     outputs: Array
+    depths: Array
+    # A *simple* kind of jump changes one coordinate, which is linear in its pools. Its *effect* on each is then fixed.
+    # Effects with the same pool and change of count have the same *key*, and are looked up only once.
+    is_simple: Array
+    effect_offsets: Array
+    effect_entries: Array
+    effect_factors: Array
+    effect_keys: Array
+    key_pools: Array
+    key_changes: Array
+    key_steps: Array
+    key_before: Array
+    key_after: Array
+    key_pulls: Array
+    flips: Array  # This is a kind's one coordinate if that has two values, and so is linear in the layer; or else −1.
+    flip_sizes: Array
 
     @classmethod
-    def of(cls, modes: ModeArrays, jumps: Jumps) -> Scratch:
+    def of(cls, modes: ModeArrays, jumps: Jumps, layer: Layer | None = None) -> Scratch:
         pools, count, kinds = len(modes.needs), len(modes.cell_offsets) - 1, len(jumps.offsets) + PADDING
-        shapes = (5, pools, "f8"), (3, pools, "i8"), (2, 3 * pools, "f8"), (4, count, "f8"), (4, count, "i8")
+        shapes = (5, pools, "f8"), (3, pools, "i8"), (4, count, "f8"), (4, count, "i8"), (2, kinds, "f8")
+        blanks = [np.zeros(size, kind) for n, size, kind in (*shapes, (2, kinds, "f4")) for _ in range(n)]
+        is_single = np.diff(jumps.offsets) == 1
+        coordinates, sizes = (np.append(own, 0)[jumps.offsets[:-1]] for own in (jumps.coordinates, jumps.sizes))
+        indicators = offsets_of(modes.matches != LINEAR)[modes.entry_offsets]
+        is_simple = is_single & (np.diff(indicators)[coordinates] == 0)
+        counts = np.diff(modes.entry_offsets)[coordinates] * is_simple
+        entries = select_rows(modes.entry_offsets, coordinates[is_simple])[1]
+        changes = np.repeat(sizes, counts)
+        keys, numbers = np.unique(modes.entry_pools[entries] + 1j * modes.weights[entries] * changes, return_inverse=True)
+        is_flip = is_single if layer is None else is_single & (np.diff(layer.slot_offsets)[coordinates] <= 2)
         return cls(
-            *(np.zeros(size, kind) for n, size, kind in (*shapes, (2, kinds, "f8"), (1, kinds, "f4")) for _ in range(n))
+            *blanks,
+            is_simple,
+            *(own.astype(np.uint32) for own in (offsets_of(counts), entries)),
+            np.exp((modes.tilts[entries] * changes).clip(-200, 200)),
+            numbers.astype(np.uint32),
+            keys.real.astype(np.int64),
+            keys.imag.copy(),
+            np.zeros(len(keys), np.int64),
+            *(np.zeros(n * len(keys)) for n in (1, 1, 2)),
+            np.where(is_flip, coordinates, -1),
+            sizes.astype(np.float32),
         )
 
 

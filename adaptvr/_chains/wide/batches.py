@@ -16,9 +16,8 @@ from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.threads import in_halves
 from adaptvr._base.typing import Array
 from adaptvr._chains.wide.net import Points
-from adaptvr._chains.wide.tuning import FURTHER_DETOUR, RETURN_RANGE
+from adaptvr._chains.wide.tuning import FURTHER_DETOUR, RETURN_RANGE, WELL_SEEN
 from adaptvr._chains.wide.walk import Families, Record, WideWalk
-from adaptvr._sampling.unseen_mass import log_unseen
 
 
 class Visits(NamedTuple):
@@ -65,47 +64,42 @@ class Batch:
         return float(np.exp(self.log_totals - self.log_mean).std()) if self.log_mean > -math.inf else math.inf
 
     @classmethod
-    def drawn(
-        cls,
-        walk: WideWalk,
-        count: int,
-        rows: int,
-        limit: int,
-        rng: np.random.Generator,
-        budget: Budget,
-        starts: Points | None = None,
-    ) -> Batch:
-        """About `rows` visits are kept. The families are drawn on two threads, in pieces that fit the cache."""
-        pieces = 2 * math.ceil(count / walk.model.batch / 2)
-        edges, streams = np.arange(pieces + 1) * count // pieces, rng.spawn(pieces)
-        budgets = [budget.detached(budget.evaluations_left / pieces) for _ in streams]
-
-        def work(first: int, end: int) -> list[tuple[Families, Record]]:
-            results = []
-            for piece in range(first, end):
-                own, record = slice(edges[piece], edges[piece + 1]), Record(max(rows // pieces, 1))
-                some = starts and Points.of(starts.states[own], starts.times[own])
-                results.append((walk.run(own.stop - own.start, streams[piece], budgets[piece], limit, record, some), record))
-            return results
-
-        first, second = in_halves(work, pieces)
-        parts, records = zip(*first, *second, strict=True)
-        budget.record(steps := sum(own.steps for own in parts))
-        if any(own.cut_off and own.longest < limit for own in parts):
-            raise BudgetExhausted
+    def of(cls, walk: WideWalk, drawn: list[tuple[Families, Record]]) -> Batch:
+        parts, records = zip(*drawn, strict=True)
+        count = sum(own.count for own in parts)
         kinds = np.concatenate([step.kinds for record in records for step in record.steps])
-        visits = [Visits.of(record, count) for record in records if record.kept]
-        if not visits:
-            start = walk.model.starts(1)
-            visits = [Visits(start, np.array([walk.horizon]), np.ones(1), np.array([RETURN_RANGE[0]]))]
+        visits = [Visits.of(record, count) for record in records if record.kept] or [
+            Visits(walk.model.starts(1), np.array([walk.horizon]), np.ones(1), np.array([RETURN_RANGE[0]]))
+        ]
         return cls(
             np.concatenate([own.log_totals() for own in parts]),
-            steps / count,
+            sum(own.steps for own in parts) / count,
             max(own.longest for own in parts),
             sum(own.cut_off for own in parts) / count,
             Visits.joined(visits, [1.0] * len(visits)),
             np.bincount(kinds + 1, minlength=len(walk.model.process.jumps) + 1)[1:],
         )
+
+
+def recorded(
+    walk: WideWalk, count: int, rows: int, limit: int, rng: np.random.Generator, budget: Budget, starts: Points | None = None
+) -> list[tuple[Families, Record]]:
+    """Families with about `rows` visits kept. They are drawn on two threads, in pieces that fit the cache."""
+    pieces = 2 * math.ceil(count / walk.model.batch / 2)
+    edges = np.arange(pieces + 1) * count // pieces
+    streams = [np.random.default_rng(seed) for seed in rng.integers(2**63, size=pieces)]
+    budgets = [budget.detached(budget.evaluations_left / pieces) for _ in streams]
+
+    def piece(number: int) -> tuple[Families, Record]:
+        own, record = slice(edges[number], edges[number + 1]), Record(max(rows // pieces, 1))
+        some = starts and Points.of(starts.states[own], starts.times[own])
+        return walk.run(int(own.stop - own.start), streams[number], budgets[number], limit, record, some), record
+
+    first, second = in_halves(lambda first, end: list(map(piece, range(first, end))), pieces)
+    budget.record(sum(own.spent for own in budgets))
+    if any(own.cut_off and own.longest < limit for own, _ in first + second):
+        raise BudgetExhausted
+    return first + second
 
 
 @dataclass(frozen=True)
@@ -134,10 +128,15 @@ class Probes:
         states, times, log_flows = map(np.concatenate, zip(*ends, strict=True))
         if len(states) < 2:
             return None
-        return cls(Batch.drawn(walk, len(states), rows, limit, rng, budget, Points.of(states, times)), log_flows)
+        return cls(Batch.of(walk, recorded(walk, len(states), rows, limit, rng, budget, Points.of(states, times))), log_flows)
 
-    def unseen_share(self, families: int) -> float:
-        """The share of the answer in detours that pay so well, and so seldom, that these families will have met none."""
-        pays = self.batch.log_totals > -np.inf
-        logs = self.batch.log_totals[pays]
-        return math.exp(min(log_unseen(self.log_flows[pays] + logs, logs, families), 20))
+    def unseen_error(self, families: int) -> float:
+        """The relative standard error from detours that pay so well, and so seldom, that these families may miss them.
+
+        Detours that are expected less than once are simply missing, so their error is no more than their mass.
+        """
+        order = np.argsort(-self.batch.log_totals)
+        flows, totals = np.exp(self.log_flows[order].clip(-600, 0)), np.exp(self.batch.log_totals[order].clip(-600, 300))
+        is_rare = families * np.cumsum(flows) < WELL_SEEN
+        masses, squares = np.cumsum((flows * totals)[is_rare]), np.cumsum((flows * totals**2)[is_rare])
+        return float(np.minimum(masses, np.sqrt(squares / families)).max(initial=0))

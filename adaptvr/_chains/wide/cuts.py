@@ -21,10 +21,12 @@ from adaptvr._chains.wide.arrays import LINEAR
 from adaptvr._chains.wide.modes import Pool, features
 from adaptvr._chains.wide.tuning import (
     CATEGORIES,
+    FEWEST_FITTED_COORDINATES,
     FITTED_ERROR,
     FITTED_PAIRS_PER_WEIGHT,
     MOST_FITTED_ENTRIES,
     MOST_FITTED_LEVELS,
+    MOST_SINGLE_MEMBERS,
     POOL_TESTS,
 )
 
@@ -100,7 +102,8 @@ class Generaliser:
         """Pools that hold the first of the members, the widest first. The last one never fails."""
         first = members[0]
         own = self._of(first)
-        if is_first and len(own) and len(members) > 1:  # A simple threshold needs no more substitutes than these.
+        # A simple threshold needs no more substitutes than these. Many members that have none are counted together.
+        if is_first and len(members) > (1 if len(own) else MOST_SINGLE_MEMBERS):
             yield self._counted(members, own, is_strict=may_fit)
         sets = {member: set(self.columns[self._of(member)].tolist()) for member in members}
         group, reach, size = [first], sets[first] | {first}, 0
@@ -110,7 +113,8 @@ class Generaliser:
         if len(group) > 1:
             moves = np.unique(np.concatenate([self._of(member) for member in group]))
             yield self._counted(group, moves, is_strict=may_fit)
-            if may_fit:
+            # A few coordinates are better listed in several exact modes, and so are the parts of a larger structure.
+            if may_fit and len(group) == len(self.losses) and len(reach) >= FEWEST_FITTED_COORDINATES:
                 yield self._fitted(group, moves, np.flatnonzero(self.is_free & (self.ranges[0] < self.ranges[1])))
                 yield self._fitted(group, moves, self.columns[moves])
                 self.failed_fits += 1

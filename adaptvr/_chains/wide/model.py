@@ -45,6 +45,9 @@ class WideModel:
 
     @classmethod
     def of(cls, chain: Chain) -> WideModel:
+        # Once a large block has been freed, glibc keeps smaller ones for reuse. Otherwise each temporary array of the
+        # user's is mapped afresh, which takes twice as long as the arithmetic on it.
+        np.empty(3_000_000)
         return cls(jump_process_of(chain), float(chain.initial_state[-1]) if chain._has_deadline else math.inf)
 
     @property

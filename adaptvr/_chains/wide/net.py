@@ -16,9 +16,9 @@ from adaptvr._base.budget import Budget
 from adaptvr._base.named_arrays import prefixed, within
 from adaptvr._base.threads import in_halves
 from adaptvr._base.typing import Array
-from adaptvr._chains.wide.arrays import NO_GRADIENTS, Enabled, Gradients, Jumps, Layer, ModeArrays, Scratch
+from adaptvr._chains.wide.arrays import Enabled, Gradients, Jumps, Layer, ModeArrays, Scratch
 from adaptvr._chains.wide.modes import Modes
-from adaptvr._chains.wide.sharing import Sharing
+from adaptvr._chains.wide.sharing import LINEAR_UNITS, Sharing
 from adaptvr._chains.wide.tuning import BATCH_ENTRIES, HIDDEN_UNITS
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class Evaluator:
         values, ratios = np.empty(len(points.states)), np.empty(len(points.kinds))
 
         def work(first: int, end: int) -> None:
-            forwards(*self._arguments(points, first, end), NO_GRADIENTS, values[first:end], ratios)
+            forwards(*self._arguments(points, first, end), values[first:end], ratios)
 
         self._shared_out(work, points)
         if self.net.module is not None:
@@ -111,7 +111,7 @@ class Evaluator:
 
     def _arguments(self, points: Points, first: int, end: int) -> tuple[Any, ...]:
         states, times, offsets = points.states[first:end], points.times[first:end], points.offsets[first : end + 1]
-        work = Scratch.of(self.modes, points.jumps)
+        work = Scratch.of(self.modes, points.jumps, self.layer)
         return self.modes, self.layer, work, points.jumps, states, times, offsets, points.kinds
 
     @staticmethod
@@ -146,7 +146,7 @@ class WideNet(NeuralNet):
 
     @property
     def _units(self) -> int:
-        return HIDDEN_UNITS if self._widths == NeuralNet()._widths else sum(self._widths)
+        return HIDDEN_UNITS if self._widths == NeuralNet()._widths else sum(self._widths) + LINEAR_UNITS
 
     def evaluator(self, parameters: Array | None = None, has_layer: bool = False) -> Evaluator:
         """A layer whose output is still 0 is skipped, unless its gradient is wanted."""

@@ -118,13 +118,14 @@ class Search:
             self.model = self.model.having_stopped(states[is_stopped], taken[is_stopped])
             move(self.model.jumps, states, np.where(is_stopped, taken, np.where(is_dead, last, -1)), -1)
             taken[is_stopped], idle = -1, idle + ~has_outward
-            if not (going := ~is_hit & (idle < IDLE_SEARCH_STEPS + step // 4)).all():
+            if not (going := ~is_hit & (idle < IDLE_SEARCH_STEPS + step * (habits[:, 3] < 0.6))).all():
                 hits.append(states[is_hit])
                 far.append(states[~going & ~is_hit])
                 states, habits, idle, taken = states[going], habits[going], idle[going], taken[going]
-                if len(states) <= count // 16:  # The last few would take as long as all the others.
+                if len(states) <= count // 8:  # The last few would take as long as all the others.
                     break
-        self.states, self.far_states = np.vstack(passed), narrowed(np.vstack([*far, states]))
+        self.states = np.vstack(passed)
+        self.far_states = narrowed(np.vstack([*far, states, self.far_states])[: 2 * SEARCH_PATHS])
         return np.vstack(hits), len(states) > count // 4
 
     def _is_hit(self, states: Array) -> Array:

@@ -21,7 +21,8 @@ from adaptvr._chains.wide.model import WideModel
 from adaptvr._chains.wide.modes import Modes
 from adaptvr._chains.wide.tuning import CATEGORIES, MOST_SLOTS
 
-EXTRA_ROWS = 4  # These are a hidden unit's bias, its two weights of the time, and its output weight.
+EXTRA_ROWS = 5  # These are a hidden unit's bias, its two weights of the time, and its two output weights.
+LINEAR_UNITS = 2  # The first is added to log v, and the second tempers it.
 
 
 def like_classes(model: WideModel, modes: Modes, states: Array) -> Array:
@@ -71,7 +72,7 @@ class Sharing:
     modes: Modes
     ranges: Array
     classes: Array
-    units: int  # The first one is linear.
+    units: int
     horizon: float
     slot_offsets: Array
     to_biases: sparse.csr_array
@@ -106,9 +107,9 @@ class Sharing:
         weights, size = np.zeros((self.to_rows.shape[1], self.units)), len(self.classes)
         reach = np.diff(sparse.csc_array(self.to_rows).indptr) / 2  # This is about how many coordinates share it.
         spreads = np.where(reach > MOST_SLOTS / 2, 4 / np.maximum(reach, 1), 0.5 / np.sqrt(size))
-        weights[:-1, 1:] = rng.standard_normal((len(weights) - 1, self.units - 1)) * spreads[:-1, None]
-        weights[-EXTRA_ROWS:-1, 1:] = 0.7 * rng.standard_normal((EXTRA_ROWS - 1, self.units - 1))
-        weights[-1, 0] = 1
+        spreads[-EXTRA_ROWS:] = 0.7, 0.7, 0.7, 0, 0
+        weights[:, LINEAR_UNITS:] = rng.standard_normal((len(weights), self.units - LINEAR_UNITS)) * spreads[:, None]
+        weights[-2:, :LINEAR_UNITS] = np.eye(2)
         return np.append(np.zeros(self._edges[1]), weights)
 
     def arrays(self, parameters: Array, has_layer: bool) -> tuple[ModeArrays, Layer]:
@@ -116,12 +117,13 @@ class Sharing:
 
         biases, tilts, weights, _ = np.split(parameters, self._edges)
         weights = weights.reshape(-1, self.units)
-        blocks = -(-self.units // WIDTH) * bool(has_layer or weights[-1, 1:].any() or weights[:-1, 0].any())
+        blocks = -(-self.units // WIDTH) * bool(has_layer or weights[:-2, :LINEAR_UNITS].any())
         rows = np.zeros((self.to_rows.shape[0] + 1, blocks * WIDTH), np.float32)
         if blocks:
-            rows[:-1, : self.units], rows[-1, 0] = self.to_rows @ weights, 1
+            rows[:-1, : self.units], rows[-1, :LINEAR_UNITS] = self.to_rows @ weights, 1
         rows = np.ascontiguousarray(rows.reshape(len(rows), blocks, WIDTH).transpose(1, 0, 2))
-        layer = Layer(np.ascontiguousarray(self.ranges[0]), self.slot_offsets, rows, self.horizon)
+        unit = 3 / max(-self.modes.tables[0, self.modes.cell_offsets[1] - 1], 3)
+        layer = Layer(np.ascontiguousarray(self.ranges[0]), self.slot_offsets, rows, unit, self.horizon)
         return self.modes.arrays(self.to_biases @ biases, self.to_tilts @ tilts), layer
 
     def gradient(self, gradients: Gradients) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from adaptvr._base.budget import Budget
 from adaptvr._base.typing import Array
 from adaptvr._chains.tuning import SHORTEST_WINDOW
-from adaptvr._chains.wide.arrays import NO_GRADIENTS, Scratch
+from adaptvr._chains.wide.arrays import Scratch
 from adaptvr._chains.wide.model import WideModel, narrowed
 from adaptvr._chains.wide.net import Evaluator, Points
 from adaptvr._chains.wide.tuning import RATE_WINDOW
@@ -38,6 +38,7 @@ class Record:
     room: float
     steps: list[Step] = field(default_factory=list)
     kept: list[tuple[Array, ...]] = field(default_factory=list)  # priority, size, number, time and state
+    hits: list[Array] = field(default_factory=list)  # These are the states in which paths hit, in order.
     bar: float = 0.0
     count: int = 0
 
@@ -89,8 +90,8 @@ class WideWalk:
         if evaluator.net.module is not None:
             here, factors = evaluator.module_terms(Points.of(states, times, enabled, model.jumps))
         taken, figures = advance(
-            evaluator.modes, evaluator.layer, work or Scratch.of(evaluator.modes, model.jumps), model.jumps, states,
-            times, enabled, factors, tastes, draws, RATE_WINDOW, SHORTEST_WINDOW * self.horizon, NO_GRADIENTS,
+            evaluator.modes, evaluator.layer, work or self._scratch(), model.jumps, states,
+            times, enabled, factors, tastes, draws, RATE_WINDOW, SHORTEST_WINDOW * self.horizon,
         )  # fmt: skip
         if math.isnan(figures[:2].sum()):
             raise ValueError("`approximator` gave NaN in a state that the paths reached. Train it again.")
@@ -120,7 +121,7 @@ class WideWalk:
         values = np.broadcast_to(self.evaluator.at(first)[0], count)
         states, times = (np.repeat(own, count // len(own), axis=0) for own in first[:2])
         log_weights, hits = np.zeros(count) - values * (starts is not None), [(owners[:0], NOTHING, NOTHING)]
-        work, steps, length = Scratch.of(self.evaluator.modes, model.jumps), 0, 0
+        work, steps, length = self._scratch(), 0, 0
         while len(owners) and length < max_length and budget.allows(len(owners)):
             budget.record(len(owners))
             steps, length, before = steps + len(owners), length + 1, (log_weights + values, times.copy())
@@ -133,6 +134,7 @@ class WideWalk:
             rows, log_factors = windows.resample(log_shares[going], rng)
             rows = going[rows]
             if record is not None:
+                record.hits.append(narrowed(states[is_hit]))
                 self._note(record, states, kinds, before[1], residuals, rng)
             if len(rows) > len(states):
                 states = states[rows]
@@ -145,6 +147,9 @@ class WideWalk:
             owners, times, values, log_weights = owners[rows], times[rows], values[rows], log_weights[rows] + log_factors
         columns = map(np.concatenate, zip(*hits, strict=True))
         return Families(count, *columns, steps, length, len(np.unique(owners)))  # type: ignore[call-arg]
+
+    def _scratch(self) -> Scratch:
+        return Scratch.of(self.evaluator.modes, self.model.jumps, self.evaluator.layer)
 
     def _note(
         self, record: Record, states: Array, kinds: Array, times: Array, residuals: Array, rng: np.random.Generator

@@ -5,8 +5,9 @@ import numpy as np
 from adaptvr._base.compile import kernel
 from adaptvr._base.simd import WIDTH, inlined  # noqa: F401  (`kernel` reads the width)
 from adaptvr._base.typing import Array
-from adaptvr._chains.wide.arrays import Enabled, Gradients, Jumps, Layer, ModeArrays, Scratch
-from adaptvr._chains.wide.net_kernels import deficit, mode_ratios, place, ratios, touch
+from adaptvr._chains.wide.arrays import Enabled, Jumps, Layer, ModeArrays, Scratch
+from adaptvr._chains.wide.mode_kernels import deficit, mode_ratios, place, touch
+from adaptvr._chains.wide.net_kernels import ratios
 
 
 @kernel
@@ -99,9 +100,20 @@ def _drawn(weights: Array, count: int, left: float) -> int:
 
 
 @kernel
+def plain_jumps(enabled: Enabled, draws: Array) -> Array:
+    """A kind of jump for each state, by the model's own rates; −1 in a dead end."""
+    kinds = np.full(len(draws), -1)
+    for row in range(len(draws)):
+        first, end = enabled.offsets[row], enabled.offsets[row + 1]
+        if first < end:
+            kinds[row] = enabled.kinds[first + _drawn(enabled.rates[first:], end - first, draws[row] * enabled.totals[row])]
+    return kinds
+
+
+@kernel
 def advance(
     modes: ModeArrays, layer: Layer, work: Scratch, jumps: Jumps, states: Array, times: Array, enabled: Enabled,
-    factors: Array, tastes: Array, draws: Array, window: float, shortest: float, unused: Gradients,
+    factors: Array, tastes: Array, draws: Array, window: float, shortest: float,
 ) -> tuple[Array, Array]:  # fmt: skip
     """Make a jump of each path at the rates ``r · factor · v(x′) / v(x)``, in place.
 
@@ -117,7 +129,7 @@ def advance(
         kinds, time, exposure, log_ratio = enabled.kinds[first:end], times[row], draws[1, row], 0.0
         place(modes, work, state)
         while time > 0:
-            value, slope = ratios(modes, layer, work, jumps, state, time, kinds, unused)
+            value, slope = ratios(modes, layer, work, jumps, state, time, kinds)
             hazard = 0.0
             for branch in range(end - first):
                 own = enabled.rates[first + branch] * (factors[first + branch] if len(factors) else 1.0)
@@ -157,7 +169,7 @@ def advance(
 def _rough_power(rate: float, power: float, log2_factor: float) -> float:
     """About ``rate**power · 2**log2_factor``. A float's bits are nearly linear in its logarithm."""
     bits = power * (np.float64(rate).view(np.int64) * 2.0**-52 - 1023) + log2_factor
-    return np.int64((min(max(bits, -1000.0), 1000.0) + 1023) * 2.0**52).view(np.float64)
+    return np.int64(np.int64((min(max(bits, -1000.0), 1000.0) + 1023) * 2.0**52)).view(np.float64)
 
 
 @kernel
@@ -177,17 +189,19 @@ def explore(
         if len(work.cells):
             place(modes, work, state)
             mode_ratios(modes, work, jumps, state, 1.0, kinds)
+        else:
+            work.ratios[:] = 1.0
         outward = other = 0.0
-        for branch, kind in enumerate(kinds):
-            for part in range(jumps.offsets[kind], jumps.offsets[kind + 1]):
-                i = jumps.coordinates[part]
-                ranges[0, i] = min(ranges[0, i], np.int64(state[i]) + jumps.sizes[part])
-                ranges[1, i] = max(ranges[1, i], np.int64(state[i]) + jumps.sizes[part])
-            weight = 0.0
-            if work.ratios[branch] < np.inf and enabled.rates[first + branch] > 0:
-                taste = spread * tastes[int(shift) + kind] + (1 - power) * novelty[kind]
-                weight = _rough_power(enabled.rates[first + branch], power, taste)
-            is_outward = _further(jumps, state, kind, modes.start) > 0
+        for branch in range(len(kinds)):
+            kind, further, rate = np.uint32(kinds[branch]), 0, enabled.rates[np.uint64(first + branch)]
+            for index in range(jumps.offsets[kind], jumps.offsets[kind + 1]):
+                i = np.uint32(jumps.coordinates[np.uint64(index)])
+                after = state[i] + jumps.sizes[np.uint64(index)]
+                further += abs(after - modes.start[i]) - abs(state[i] - modes.start[i])
+                if not ranges[0, i] <= after <= ranges[1, i]:
+                    ranges[0, i], ranges[1, i] = min(ranges[0, i], after), max(ranges[1, i], after)
+            taste = spread * tastes[np.uint32(shift) + kind] + (1 - power) * novelty[kind]
+            weight, is_outward = _rough_power(rate, power, taste) * (work.ratios[branch] < np.inf), further > 0
             work.pulls[branch], work.ratios[branch] = weight * is_outward, weight * (not is_outward)
             outward, other = outward + work.pulls[branch], other + work.ratios[branch]
         has_outward[row] = outward > 0
