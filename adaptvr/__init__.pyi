@@ -16,6 +16,7 @@ from ._api.rarity_sweep import rarity_sweep
 from ._api.selection import select_best
 from ._api.sensitivity import sensitivity
 from ._api.train import train
+from ._api.weight_windows import weight_windows
 from ._approximators.kernel_ridge import KernelRidge
 from ._approximators.linear_basis import LinearBasis
 from ._approximators.load import load
@@ -164,4 +165,5 @@ __all__ = [
     "train",
     "unbiased_multilevel",
     "value_at_risk",
+    "weight_windows",
 ]

@@ -15,6 +15,7 @@ from adaptvr._base.estimate import Estimate
 from adaptvr._chains.estimators.chain_run import QUICKLY_ENUMERATED, ChainRun
 from adaptvr._chains.estimators.long_run import plain_estimate
 from adaptvr._chains.estimators.measures_from_values import controlled_measure
+from adaptvr._chains.estimators.windowed import windowed_estimate
 from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.problems.horizon import require_chain
 from adaptvr._chains.problems.listing import enumerate_states
@@ -42,6 +43,9 @@ class ChainMethods(Methods[Chain]):
     def importance_sampling(self, problem: Chain, approximator: object, request: Request) -> Estimate:
         require_independent(request.sampler, request.ordering)
         return sample_with(problem, approximator, request)
+
+    def weight_windows(self, problem: Chain, approximator: object, request: Request) -> Estimate:
+        return windowed_estimate(require_chain(problem), approximator, request)
 
     def control_variate(self, problem: Chain, approximator: object, request: Request) -> Estimate:
         require_independent(request.sampler, request.ordering)

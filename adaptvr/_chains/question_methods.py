@@ -15,6 +15,7 @@ from adaptvr._base.typing import Purpose
 from adaptvr._chains.estimators.chain_run import ChainRun
 from adaptvr._chains.estimators.continued import ContinuedRun
 from adaptvr._chains.estimators.measures_from_values import sampling_measure
+from adaptvr._chains.estimators.windowed import sample_in_windows
 from adaptvr._chains.methods import CHAINS, default_trainer
 from adaptvr._chains.plan import Plan, planned
 from adaptvr._chains.problems.questions import Question, Timed
@@ -53,6 +54,16 @@ class QuestionMethods(Methods[Question]):
             return ChainRun(chain, None, request).sample(timed_measure(chain, approximator, True), SAMPLED)
         run = _to_first_payment(chain, request)
         return run.sample(sampling_measure(run.chain, None, approximator, request.rng, request.budget), SAMPLED)
+
+    def weight_windows(self, problem: Question, approximator: object, request: Request) -> Estimate:
+        if (chain := problem._timed()) is None:
+            return CHAINS.weight_windows(problem._chain(), approximator, request)
+        if chain._is_guided_by_value:
+            raise TypeError(
+                f"av.weight_windows does not take a {type(problem).__name__} in continuous time. Use "
+                "av.importance_sampling or av.estimate."
+            )
+        return sample_in_windows(_to_first_payment(chain, request), approximator)
 
     def training(self, task: Task, trainer: Trainer | None) -> Setup:
         if (chain := task.problem._timed()) is None:

@@ -3,6 +3,9 @@
 The net is for a martingale control variate if most paths pay or some cost is negative, and otherwise for importance
 sampling. It trains until a further training step would cost more than the sampling that it could save. The work of
 sampling is about (1.96 · error of one path / rtol)² paths, times their length.
+
+A sampler whose weights stay uneven is put in weight windows. Its training then ends once sampling in them would take
+less work than training has so far.
 """
 
 from __future__ import annotations
@@ -17,22 +20,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptvr._approximators.neural_net import NeuralNet
-from adaptvr._base.advice import MORE_WORK, cut_short
+from adaptvr._base.advice import MORE_WORK, Symptom, cut_short
 from adaptvr._base.budget import Budget, clock
 from adaptvr._base.estimate import Estimate
+from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Purpose
-from adaptvr._chains.estimators.chain_run import ChainRun
+from adaptvr._chains.estimators.chain_run import ChainRun, walk_on
 from adaptvr._chains.estimators.continued import ContinuedRun
 from adaptvr._chains.estimators.evidence import Findings
 from adaptvr._chains.estimators.measures_from_values import sampling_measure
+from adaptvr._chains.estimators.path_source import PathSource
 from adaptvr._chains.plan import Plan, planned
 from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.sampling.measures import Measure, NegativeCostError, Plain
+from adaptvr._chains.sampling.window_walk import WindowWalk
 from adaptvr._chains.training.initial_values import InitialValues, lost_route
 from adaptvr._chains.training.simulator import Simulator
 from adaptvr._chains.training.value_trainer import NOT_FOUND, ValueState
 from adaptvr._chains.tuning import (
     DIRECT_WORK,
+    FEWEST_FAMILIES,
     FEWEST_SAMPLED_PATHS,
     FEWEST_TRAINING_STEPS,
     MOST_LESSONS,
@@ -45,6 +52,8 @@ from adaptvr._chains.tuning import (
     STEPS_BEFORE_TABLE_RETRY,
     TRAINING_SHARE,
     TRAINING_STEP_WORK,
+    WINDOW_TRIAL_FAMILIES,
+    WINDOW_TRIAL_SPACING,
 )
 from adaptvr._sampling.ensemble import PayingPaths
 from adaptvr._sampling.request import Goal, Request
@@ -98,6 +107,13 @@ class _Lessons(NamedTuple):
     has_stalled: bool = False
 
 
+class _SampleFigures(NamedTuple):
+    """Of one path, or of one family in weight windows."""
+
+    error: float
+    steps: float
+
+
 class Rivalled(Learning):
     """Training that gives way to plain sampling, if that turns out to be better."""
 
@@ -117,11 +133,17 @@ class Rivalled(Learning):
             return _Untrained(self.run, plan, training.warning)
         if plan is None or not plan.pilot.is_usable:
             return None
-        work = NET_STEP_WORK * training.best.figures.get("path_length", 1) * min(training.best_error, 1e100) ** 2
+        error, length = self._sample_figures
+        work = NET_STEP_WORK * length * min(error, 1e100) ** 2
         is_unsound = training.task.purpose == "importance_sampling" and self._is_unsettled
         if is_unsound or plan.pilot.path_work * plan.pilot.error**2 < work:
             return _Other(partial(plan.plainly, reason="training did not save enough work"), self.learned)
         return None
+
+    @property
+    def _sample_figures(self) -> _SampleFigures:
+        assert self.training.best is not None
+        return _SampleFigures(self.training.best_error, self.training.best.figures.get("path_length", 1))
 
     @property
     def _is_unsettled(self) -> bool:
@@ -131,8 +153,8 @@ class Rivalled(Learning):
         if self.training.ended != "callback":
             return None
         # While the sampler is as good as it looked, samples that a deadline cut short would only be wasted.
-        work = self._trial_factor * _sampling_work(self.training, request.goal) + 10 * TRAINING_STEP_WORK
-        return request.budget.share(1, at_most=work)
+        work = self._trial_factor * _sampling_work(self.training, request.goal, self._sample_figures)
+        return request.budget.share(1, at_most=work + 10 * TRAINING_STEP_WORK)
 
     @property
     def _trial_factor(self) -> float:
@@ -162,6 +184,55 @@ class TrainedNet(Rivalled):
         super().__init__(Training(task, Bellman(), NET_STOP, state=state), run, plan)
         self.found: Findings | None = None
         self.pause_at = FEWEST_TRAINING_STEPS
+        self.had_heavy_tail = False
+        self._tried: tuple[object, _SampleFigures | None] = None, None  # This is the last net tried in windows.
+
+    def is_trained(self, request: Request) -> bool:
+        if super().is_trained(request):
+            return True
+        training, steps = self.training, len(self.training.history)
+        is_due = steps >= max(self.least_steps, STEPS_BEFORE_TABLE_RETRY) and steps % WINDOW_TRIAL_SPACING == 0
+        if not is_due or self._lacks_a_route or (figures := self._tried_in_windows(training.task.budget)) is None:
+            return False
+        return _sampling_work(training, request.goal, figures) < steps * TRAINING_STEP_WORK
+
+    @property
+    def _lacks_a_route(self) -> bool:
+        return self.training.best is not None and bool(self.training.best.figures.get("lost_ways"))
+
+    @property
+    def _needs_windows(self) -> bool:
+        suits = self.training.task.purpose == "importance_sampling" and not self.run.chain._has_running_costs
+        return suits and (self.had_heavy_tail or self.training.best_error > SETTLED_ERROR)
+
+    def _tried_in_windows(self, budget: Budget) -> _SampleFigures | None:
+        """How the best net does in windows. None if it needs none, or if too few families survive to tell."""
+        training, chain = self.training, self.run.chain
+        if training.best is None or not self._needs_windows:
+            return None
+        if self._tried[0] is not training.best:
+            rng, length = self.lessons.rng, training.best.figures.get("path_length", 1)
+            measure = sampling_measure(chain, None, training.best.approximator, rng, budget)
+            source = PathSource(chain, WindowWalk.around(chain, walk_on(chain, None, measure)), int(50 * length), "")
+            with one_thread():
+                tally = source.draw(WINDOW_TRIAL_FAMILIES, rng, budget.share(0.2))
+            figures = None
+            if tally.hits and not tally.cut_off and tally.moments.effective_size >= FEWEST_FAMILIES:
+                figures = _SampleFigures(source.estimate(tally).relative_variance ** 0.5, tally.evaluations / tally.n)
+            self._tried = training.best, figures
+        return self._tried[1]
+
+    @property
+    def _in_windows(self) -> _SampleFigures | None:
+        return self._tried[1] if self._tried[0] is self.training.best else None
+
+    @property
+    def _sample_figures(self) -> _SampleFigures:
+        return self._in_windows or super()._sample_figures
+
+    @property
+    def _is_unsettled(self) -> bool:
+        return super()._is_unsettled and self._in_windows is None
 
     def reconsidered(self, request: Request) -> Strategy | None:
         training, paused_at = self.training, self.pause_at
@@ -174,6 +245,8 @@ class TrainedNet(Rivalled):
                 is_worth_it = request.goal.has_tolerance and _sampling_work(training, request.goal) > DIRECT_WORK[2]
             if is_worth_it and (solved := self.plan.solver.last_attempt()) is not None:
                 return _Other(lambda _: solved, solved.approximator)
+        if training.ended and training.ended != "interrupted":
+            self._tried_in_windows(request.budget)
         if paused_at == STEPS_BEFORE_TABLE_RETRY and not training.ended and self._has_stalled:
             return TrainedNet(self.run, training.task.purpose, self.plan, self.lessons._replace(has_stalled=True))
         return (super().reconsidered(request) or self._taught(request)) if training.ended else self
@@ -208,11 +281,16 @@ class TrainedNet(Rivalled):
         name = SAMPLED if self.training.task.purpose == "importance_sampling" else CONTROLLED
         run = replace(self.run, request=replace(request, goal=replace(request.goal, default_threads=2)))
         method = f"{name} with a NeuralNet trained for {len(self.training.history)} steps"
+        if self._needs_windows:
+            run, method = replace(run, has_windows=True), f"{method}, in weight windows"
         return run.sample(self._measure(request), method, self.found)
 
+    def revise(self, result: Estimate, request: Request) -> bool:
+        self.had_heavy_tail |= any(isinstance(warning, Symptom) for warning in result.warnings)
+        return super().revise(result, request)
+
     def doubts(self, result: Estimate) -> Sequence[str]:
-        assert self.training.best is not None
-        if self.training.best.figures.get("lost_ways"):
+        if self._lacks_a_route:
             return [
                 "The search found a route to the target that the sampler has not learned, so the result may be too "
                 f"small. {MORE_WORK} Each route can also be estimated as a problem of its own."
@@ -252,14 +330,15 @@ class _Untrained(Strategy):
         return no_estimate(bounds=run.chain._bounds, reason=self.reason)
 
 
-def _sampling_work(training: Training, goal: Goal) -> float:
+def _sampling_work(training: Training, goal: Goal, figures: _SampleFigures | None = None) -> float:
     """The steps that sampling to the tolerance would take with the best approximator so far."""
     assert training.best is not None
     quality = training.best.quality
+    error, steps = figures or (quality.error, training.best.figures.get("path_length", 1))
     rtol = min(goal.relative_tolerance(quality.log_mean), 1.0)
     # The factor 5 is 1.96², for a 95% interval, with some room to spare.
-    paths = 5 * min(quality.error / rtol, 1e100) ** 2 if rtol else goal.n or math.inf
-    return max(paths, FEWEST_SAMPLED_PATHS) * training.best.figures.get("path_length", 1)
+    paths = 5 * min(error / rtol, 1e100) ** 2 if rtol else goal.n or math.inf
+    return max(paths, FEWEST_SAMPLED_PATHS) * steps
 
 
 def _is_time_to_sample(training: Training, goal: Goal, overdue: int) -> bool:

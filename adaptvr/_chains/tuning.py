@@ -121,6 +121,20 @@ TIME_DIFFERENCE = 0.01
 # τ · ∂ log v / ∂τ is capped at this. Raising it lets a steep v, right or wrong, force faster jumps.
 STEEPEST_TIME_POWER = 1e4
 
+# --- Weight windows (sampling/window_walk.py, estimators/windowed.py, strategies.py) ---
+# Checked by rough_values.py.
+
+# Paths are held to the window less often while a look changes less than this share of them, but at least once in so
+# many steps. Raising either looks less often, and lets the weights spread further in between.
+RESAMPLED_SHARE, LONGEST_WINDOW_STRIDE = 0.2, 16
+# So many paths, of at most so many steps, test the level of the user's v. More test it further from the start.
+LEVEL_PILOT_PATHS, LEVEL_PILOT_LENGTH = 32, 5000
+# A result whose effective number of families is below this is unreliable. Raising it warns more often.
+FEWEST_FAMILIES = 40
+# An unsettled net is tried in windows, on so many families, once in so many training steps. Raising the first judges it
+# better, and raising the second trains for longer.
+WINDOW_TRIAL_FAMILIES, WINDOW_TRIAL_SPACING = 1024, 6
+
 # --- The error bar and its checks (estimators/) ---
 # Checked by all_estimators.py, which counts how often the intervals cover.
 

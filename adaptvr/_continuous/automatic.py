@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from adaptvr._approximators.base import Approximator
@@ -19,7 +20,7 @@ from adaptvr._base.advice import MORE_WORK
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.typing import Purpose
-from adaptvr._continuous.estimators import controlled, proposal_measure, sample_continuous
+from adaptvr._continuous.estimators import log_value_function, controlled, proposal_measure, sample_continuous
 from adaptvr._continuous.learned import NoiseSampler
 from adaptvr._continuous.lost_routes import examined, routes_of, weighed
 from adaptvr._continuous.measures import NoiseMeasure
@@ -81,6 +82,21 @@ def sample_with(chain: ContinuousChain, approximator: object, design: Design, re
         return train_and_sample(_RepairedSampler(training, design), request)
     result = sample_continuous(chain, measure, method, request.checked_by(evidence.accounted_for), design)
     return replace(result, modes=routes_of(pilot))
+
+
+def sample_in_windows(chain: ContinuousChain, approximator: object, request: Request) -> Estimate:
+    if chain.cost is not None:
+        raise ValueError(
+            "Weight windows take a ContinuousChain that pays only when it ends, but this one has a running `cost`. "
+            "Add the cost up in a coordinate of the state and pay it at the end, or use av.importance_sampling."
+        )
+    log_value, measure = log_value_function(chain, approximator), proposal_measure(chain, approximator)
+    sample = partial(sample_continuous, chain, measure, "importance sampling with weight windows", log_value=log_value)
+    try:
+        pilot, evidence = examined(chain, measure, request)
+    except CHECK_FAULTS as error:
+        return sample(request)._with_warnings(unchecked_for(error))
+    return replace(sample(request.checked_by(evidence.accounted_for)), modes=routes_of(pilot))
 
 
 def continuous_setup(task: Task, trainer: Trainer | None) -> Setup:

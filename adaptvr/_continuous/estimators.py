@@ -28,7 +28,7 @@ from adaptvr._continuous.tilts import Tilts
 from adaptvr._continuous.tuning import LOOK_AHEAD_PLAIN_SHARE, OUT_OF_REACH_SHARE
 from adaptvr._continuous.vector_approximator import with_time
 from adaptvr._continuous.walk import walk
-from adaptvr._continuous.weight_windows import windowed_paths
+from adaptvr._continuous.weight_windows import LogValue, windowed_paths
 from adaptvr._sampling.designed import sample_by_design
 from adaptvr._sampling.designs import Design
 from adaptvr._sampling.inputs import as_inputs
@@ -43,7 +43,7 @@ def sample_continuous(
     request: Request,
     design: Design | None = None,
     batch: int = 0,
-    log_value: StateFunction | None = None,
+    log_value: LogValue | None = None,
 ) -> Estimate:
     """With `batch`, that many paths are drawn at a time from the first chunk on. `log_value` sets weight windows."""
     integrand = path_integrand(chain, measure, request.max_length)
@@ -133,6 +133,16 @@ def value_function(chain: ContinuousChain, approximator: object) -> Callable[[in
         return chain._numbers("approximator", function(t, given) if takes_time else function(given), t, states)
 
     return value
+
+
+def log_value_function(chain: ContinuousChain, approximator: object) -> LogValue:
+    value = value_function(chain, approximator)
+
+    def log_value(t: int, states: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(value(t, states), 0))
+
+    return log_value
 
 
 def _needs_two_arguments(function: Callable[..., object]) -> bool:

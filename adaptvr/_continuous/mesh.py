@@ -43,8 +43,8 @@ class Mesh(NamedTuple):
     values: Array
     scales: Array  # Distances are in these units, one for each coordinate.
 
-    def log_values(self, states: Array) -> Array:
-        """The mean of log v over a few nodes near each state, which is smoother than the nearest one's."""
+    def log_values(self, t: int, states: Array) -> Array:
+        """The mean of log v over a few nodes near each state, which is smoother than the nearest one's, at any time."""
         logs = np.log(np.maximum(self.values, 1e-300))
         return logs[self.nearest(states, min(3, len(logs)))].reshape(len(states), -1).mean(axis=1)
 

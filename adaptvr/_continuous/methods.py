@@ -11,7 +11,7 @@ from adaptvr._approximators.table import Table
 from adaptvr._base.arguments import positive_number
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.typing import StateFunction
-from adaptvr._continuous.automatic import continuous_setup, estimate_continuous, sample_with
+from adaptvr._continuous.automatic import continuous_setup, estimate_continuous, sample_in_windows, sample_with
 from adaptvr._continuous.control_training import ControlLeastSquares
 from adaptvr._continuous.estimators import controlled, path_integrand, sample_continuous
 from adaptvr._continuous.fitted_td import FittedTD
@@ -42,6 +42,9 @@ class ContinuousMethods(Methods[ContinuousChain]):
 
     def importance_sampling(self, problem: ContinuousChain, approximator: object, request: Request) -> Estimate:
         return sample_with(problem, approximator, _design(request), request)
+
+    def weight_windows(self, problem: ContinuousChain, approximator: object, request: Request) -> Estimate:
+        return sample_in_windows(problem, approximator, request)
 
     def control_variate(self, problem: ContinuousChain, approximator: object, request: Request) -> Estimate:
         design = _design(request)

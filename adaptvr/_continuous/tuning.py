@@ -174,11 +174,6 @@ FLAT_NODE_SHARE = 0.002
 
 # --- Weight windows, which `estimate` uses where it has solved a mesh (weight_windows.py). Checked by `routes`.
 
-# Weight times v, over the answer, below which a path faces roulette and above which it is split. Narrower evens out
-# the weights more, and acts on more of the errors in v.
-WEIGHT_WINDOW = (0.15, 3.0)
-# Copies that one split can make, and that a batch can hold of each first path. More tames heavier paths.
-MOST_COPIES = 10
 # Ratio of the steps at which paths are held to the window. Closer to 1 looks more often, which takes longer.
 WINDOW_SPACING = 1.06
 

@@ -64,6 +64,14 @@ class Weighed(NamedTuple):
             return result
         return allowing_for(result, log_unseen(self._log_masses, self.log_scores, result.n), LOST_ROUTE)
 
+    def accounted_for_up_to(self, log_reach: float, result: Estimate) -> Estimate:
+        """The same for weight windows, which draw heavy paths more often than their weights say.
+
+        Paths count as unseen if they would score more than the heaviest that the windows did reach.
+        """
+        log_mass = np.logaddexp.reduce(self._log_masses[self.log_scores > log_reach], initial=-math.inf)
+        return allowing_for(result, float(log_mass), LOST_ROUTE) if result.n else result
+
     @property
     def _log_masses(self) -> Array:
         """A slow route pays only a trickle before a walk is cut short. If it is lost, so is all that comes later."""

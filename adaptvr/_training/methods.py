@@ -27,6 +27,7 @@ PUBLIC_NAMES = {
     "estimate": "av.estimate",
     "training": "av.train",
     "importance_sampling": "av.importance_sampling",
+    "weight_windows": "av.weight_windows",
     "control_variate": "av.martingale_control_variate",
     "monte_carlo": "av.monte_carlo",
 }
@@ -80,6 +81,10 @@ class Methods(Generic[P]):
     def importance_sampling(self, problem: P, approximator: Any, request: Request) -> Estimate:
         """For `av.importance_sampling`."""
         raise self._missing("importance_sampling", problem)
+
+    def weight_windows(self, problem: P, approximator: Any, request: Request) -> Estimate:
+        """For `av.weight_windows`."""
+        raise self._missing("weight_windows", problem)
 
     def control_variate(self, problem: P, approximator: Any, request: Request) -> Estimate:
         """For `av.martingale_control_variate`."""

@@ -21,6 +21,7 @@ from adaptvr._chains.sampling.measures import Measure, Plain, ZeroVariance
 from adaptvr._chains.sampling.plain_walk import PlainWalk
 from adaptvr._chains.sampling.reward_walk import RewardWalk
 from adaptvr._chains.sampling.table_walk import TableWalk
+from adaptvr._chains.sampling.window_walk import WindowWalk
 from adaptvr._sampling.ensemble import PayingPaths
 from adaptvr._sampling.request import Request
 from adaptvr._sampling.run import run
@@ -36,6 +37,7 @@ class ChainRun:
     graph: StateGraph | None
     request: Request
     seeks_unseen: bool = True  # A rough figure can do without the final check.
+    has_windows: bool = False
 
     @classmethod
     def on(cls, problem: object, request: Request, approximator: object = None) -> ChainRun:
@@ -61,6 +63,8 @@ class ChainRun:
             return Estimate(_Figures(0.0, 0.0, 0.0), n=0, method=method)
         walk = walk_on(self.chain, self.graph, measure)
         found = found or examined(self.chain, walk, self.request, self.request.spare_rng(), None)
+        if self.has_windows:
+            walk = WindowWalk.around(self.chain, walk)
         return self._sampled(walk, self.request, method, found)
 
     def _sampled(self, walk: BatchWalk | TableWalk, request: Request, method: str, found: Findings) -> Estimate:
@@ -69,7 +73,10 @@ class ChainRun:
         return self._sampled_from(source, request, found)
 
     def _sampled_from(self, source: PathSource, request: Request, found: Findings) -> Estimate:
-        if found.evidence is not None:
+        if self.has_windows:  # What the evidence says depends on how far the families reached, which the source knows.
+            source = replace(source, evidence=found.evidence)
+            request = replace(request, goal=replace(request.goal, has_rival=True))
+        elif found.evidence is not None:
             request = request.checked_by(found.evidence.accounted_for)
         result = run(source, request.goal, request.rng, request.budget)
         return replace(result, modes=found.modes)._with_warnings(*found.warnings)

@@ -29,22 +29,9 @@ def sampling_measure(
     if isinstance(approximator, Sampler):
         return Biased(chain.discount, approximator._log_weights)
     values = Values.of(chain, approximator, quickly=graph is None)
-    log_value, start = values.log, chain._start()
-    if graph is not None:
-        require_non_negative_costs(graph.branches, graph.states)
-    # One step ahead gives the answer's size even where v is 0 at the start, as it may be in `stop`.
-    branches, successors = chain._expand(start)
-    require_non_negative_costs(branches, start)
-    ahead = branches.fill(log_value(successors) if len(successors) else np.empty(0), -np.inf)
-    log_scale = float(
-        branches.log_sum(np.log(branches.probabilities) + log_payoffs(branches, chain.discount, ahead))[0]
-    )
     if not (chain._has_running_costs if graph is None else graph.has_running_costs):
-        # Enumeration drops the states that are worth 0, so v = 0 is then surely wrong. Otherwise it may be right.
-        unknown_share = UNKNOWN_VALUE_SHARE if graph is None else 1.0
-        return ZeroVariance(
-            chain.discount, log_value, log_scale if np.isfinite(log_scale) else 0.0, unknown_share, values.network
-        )
+        return zero_variance_measure(chain, graph, values)
+    log_scale = _log_scale(chain, graph, values)
 
     # For rare costs, the shift δ is about the answer. If plain paths often meet costs, a larger δ keeps the proposal
     # near the model, and so keeps the likelihood ratios moderate.
@@ -54,7 +41,25 @@ def sampling_measure(
     plain = Moments.of(pilot.scores, pilot.log_units)
     if plain.nonzero > SHIFT_PILOT_PATHS / 4 and plain.mean > 0:
         log_scale = max(log_scale, np.log(SHIFT_FACTOR * plain.mean) + plain.log_unit)
-    return ShiftedZeroVariance(chain.discount, log_value, log_scale if np.isfinite(log_scale) else 0.0)
+    return ShiftedZeroVariance(chain.discount, values.log, log_scale if np.isfinite(log_scale) else 0.0)
+
+
+def zero_variance_measure(chain: Chain, graph: StateGraph | None, values: Values) -> ZeroVariance:
+    # Enumeration drops the states that are worth 0, so v = 0 is then surely wrong. Otherwise it may be right.
+    unknown_share, log_scale = UNKNOWN_VALUE_SHARE if graph is None else 1.0, _log_scale(chain, graph, values)
+    return ZeroVariance(
+        chain.discount, values.log, log_scale if np.isfinite(log_scale) else 0.0, unknown_share, values.network
+    )
+
+
+def _log_scale(chain: Chain, graph: StateGraph | None, values: Values) -> float:
+    """One step ahead gives the answer's size even where v is 0 at the start, as it may be in `stop`."""
+    if graph is not None:
+        require_non_negative_costs(graph.branches, graph.states)
+    branches, successors = chain._expand(start := chain._start())
+    require_non_negative_costs(branches, start)
+    ahead = branches.fill(values.log(successors) if len(successors) else np.empty(0), -np.inf)
+    return float(branches.log_sum(np.log(branches.probabilities) + log_payoffs(branches, chain.discount, ahead))[0])
 
 
 def controlled_measure(chain: Chain, approximator: object) -> Controlled:

@@ -24,9 +24,17 @@ from adaptvr._chains.sampling.backups import log_residuals
 from adaptvr._chains.sampling.batch_walk import BatchWalk
 from adaptvr._chains.sampling.measures import Controlled, Plain
 from adaptvr._chains.sampling.table_walk import TableWalk
-from adaptvr._chains.tuning import FEWEST_PAYING_PATHS, FEWEST_SAMPLED_PATHS, MATERIAL_SHIFT, UNSEEN_MARGIN
-from adaptvr._sampling.error_bar import BETTER_SAMPLER, UNSEEN, standard_error, tail_warnings
+from adaptvr._chains.sampling.window_walk import WindowWalk
+from adaptvr._chains.tuning import (
+    FEWEST_FAMILIES,
+    FEWEST_PAYING_PATHS,
+    FEWEST_SAMPLED_PATHS,
+    MATERIAL_SHIFT,
+    UNSEEN_MARGIN,
+)
+from adaptvr._sampling.error_bar import BETTER_SAMPLER, REMEDY, UNSEEN, standard_error, tail_warnings
 from adaptvr._sampling.moments import Moments
+from adaptvr._sampling.unseen_mass import Weighed
 
 GRACE_SECONDS = 2.0  # The final check may overrun the deadline by this much.
 STEPS_PER_CHUNK = 8_000_000
@@ -43,6 +51,7 @@ class PathTally:
     hits: int  # This many paths met a cost.
     cut_off: int  # This many had not stopped when they were ended.
     ran_out: bool  # It was the budget that ended them, and not the limit on their length.
+    log_reach: float = -math.inf  # With weight windows, the heaviest path would have scored this without them.
 
     @property
     def n(self) -> int:
@@ -60,6 +69,7 @@ class PathTally:
             self.hits + other.hits,
             self.cut_off + other.cut_off,
             self.ran_out or other.ran_out,
+            max(self.log_reach, other.log_reach),
         )
 
 
@@ -73,6 +83,7 @@ class PathSource:
     method: str
     is_bounded: bool = True  # If false, the scores are in a unit to which the chain's bounds do not apply.
     seeks_unseen: bool = True
+    evidence: Weighed | None = None  # Families in weight windows are held to this.
 
     first_chunk, least_samples = 256, FEWEST_SAMPLED_PATHS
 
@@ -100,7 +111,10 @@ class PathSource:
         moments = Moments.of(paths.scores, paths.log_units)
         counts = (paths.lengths.sum(), paths.lengths.max(), paths.paid.sum(), paths.cut_off.sum())
         steps, longest, hits, cut_off = map(int, counts)
-        return PathTally(moments, steps, longest, hits, cut_off, bool(ran_out))
+        log_reach = -math.inf
+        if paths.log_reaches is not None and (scored := paths.scores != 0).any():
+            log_reach = (np.log(np.abs(paths.scores[scored])) + (paths.log_units + paths.log_reaches)[scored]).max()
+        return PathTally(moments, steps, longest, hits, cut_off, bool(ran_out), float(log_reach))
 
     def estimate(self, tally: PathTally, unseen: float = 0.0) -> Estimate:
         """The estimate so far. `unseen` is a further standard error, in the unit of the tally's moments."""
@@ -118,7 +132,7 @@ class PathSource:
             if tally.hits < min(FEWEST_PAYING_PATHS, tally.n / 2) and not self._control_is_exact():
                 warnings.append(_few_hits(tally))
             else:
-                warnings += tail_warnings(moments)
+                warnings += tail_warnings(moments) or _few_families(tally)
         if tally.ran_out and tally.cut_off:  # The rest follows from that.
             del warnings[1:]
         # The true value lies within its bounds, so the nearest point within them is a better estimate.
@@ -128,6 +142,10 @@ class PathSource:
 
     def checked_estimate(self, tally: PathTally, rng: np.random.Generator, budget: Budget) -> Estimate:
         """The final estimate, with its interval widened for what the sample may have missed."""
+        estimate = self._probed(tally, rng, budget)
+        return estimate if self.evidence is None else self.evidence.accounted_for_up_to(tally.log_reach, estimate)
+
+    def _probed(self, tally: PathTally, rng: np.random.Generator, budget: Budget) -> Estimate:
         sampled = self.estimate(tally)
         # A slight overrun of the deadline is better than an unchecked result.
         grace = replace(budget.share(1), deadline=budget.deadline + GRACE_SECONDS)
@@ -140,7 +158,8 @@ class PathSource:
             return sampled
         length = 1 + tally.evaluations / tally.n
         limit = min(2 * tally.longest + 200, max(int(3 * length), 2000), self.max_length)
-        unseen = unseen_shift(self.walk, tally.moments, length, limit, rng, grace)
+        walk = self.walk.single if isinstance(self.walk, WindowWalk) else self.walk
+        unseen = unseen_shift(walk, _range_seen(tally), length, limit, rng, grace)
         if unseen is None:
             return sampled._with_warnings(cut_short("rare branches were checked"))
         estimate = self.estimate(tally, UNSEEN_MARGIN * unseen)
@@ -174,6 +193,22 @@ class PathSource:
                 "absorbing states). If its paths are that long, raise `max_path_length`."
             ]
         return []
+
+
+def _range_seen(tally: PathTally) -> Moments:
+    """The checks follow single paths. Families have covered those up to the heaviest that they reached."""
+    if tally.log_reach == -math.inf:
+        return tally.moments
+    reach = math.exp(min(tally.log_reach - tally.moments.log_unit, 300))
+    return replace(tally.moments, highest=max(tally.moments.highest, reach), tail=np.array([reach]))
+
+
+def _few_families(tally: PathTally) -> list[str]:
+    """Where few families survive, their totals are so skewed that the interval is too narrow."""
+    size = tally.moments.effective_size
+    if tally.log_reach == -math.inf or size >= min(FEWEST_FAMILIES, tally.n / 4):
+        return []
+    return [Symptom(f"In effect only {size:.0f} of the {tally.n:,} families carry the result. {REMEDY}")]
 
 
 def _few_hits(tally: PathTally) -> str:

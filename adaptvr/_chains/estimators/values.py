@@ -31,6 +31,7 @@ class Values:
     source: Approximator | StateFunction | Array
     largest: float  # No true value is above this.
     network: FastNetwork | None = None  # This is a faster, float32 form of the source's log v.
+    log_factor: float = 0.0  # `log` adds this before its cap.
 
     @classmethod
     def of(cls, chain: Chain, approximator: object, quickly: bool = False) -> Values:
@@ -76,4 +77,4 @@ class Values:
             with np.errstate(divide="ignore"):
                 logs = np.log(np.maximum(self(states), 0))
         highest = min(np.log(self.largest or 1.0), HIGHEST_LOG)
-        return np.where(logs == -np.inf, logs, np.clip(logs, LOWEST_LOG, highest))
+        return np.where(logs == -np.inf, logs, np.clip(logs + self.log_factor, LOWEST_LOG, highest))

@@ -6,7 +6,7 @@ draws one branch for each path, and updates the scores and likelihood ratios.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -144,7 +144,8 @@ class BatchWalk:
         if history:
             owners, *columns = map(np.concatenate, zip(*history, strict=True))
             visits = ChainVisits.by_path(owners, count, *columns)
-        return Paths(scores, log_units, lengths, paid, cut_off, log_exploration_weights, visits, *exits)
+        paths = Paths(scores, log_units, lengths, paid, cut_off, log_exploration_weights, visits, *exits)
+        return paths if record else replace(paths, cut_states=states, cut_log_weights=log_weights)
 
     def _after_waiting(
         self, move: Move, branches: Branches, states: Array, values: Array, speedups: Array, draws: Array

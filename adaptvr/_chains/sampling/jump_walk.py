@@ -5,7 +5,7 @@ the same paths as `BatchWalk`, which is the plain form that it is tested against
 """
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -85,7 +85,8 @@ class JumpWalk(BatchWalk):
 
         log_units, cut_off = figures[:, 0], np.zeros(count, dtype=bool)
         cut_off[paths] = True
-        log_units[paths] += values
+        log_weights = log_units[paths]
+        log_units[paths] += measure.log_remainders(values)
         paid = figures[:, 3] > 0
         scored = (paid | cut_off) & np.isfinite(log_units)
         visits = _visits(history, count) if history else None
@@ -93,9 +94,11 @@ class JumpWalk(BatchWalk):
         if lasts is not None and self.chain._has_deadline:
             lasts[:, -1] = figures[:, 5]
         exits = () if lasts is None else (lasts, figures[:, 4].astype(np.int32))
-        return Paths(
+        result = Paths(
             1.0 * scored, np.where(scored, log_units, 0), lengths, paid, cut_off, figures[:, 1], visits, *exits
         )
+        ends = np.column_stack([states.T, times]) if self.chain._has_deadline else states.T
+        return result if record else replace(result, cut_states=ends, cut_log_weights=log_weights)
 
     def _settings(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The `measure` and `clock` arguments of `advance`."""

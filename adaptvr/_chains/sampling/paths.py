@@ -106,6 +106,11 @@ class Paths:
     # and the jump's kind. They mean nothing unless the path paid.
     exit_states: Array | None = None
     exit_kinds: Array | None = None
+    # The paths that were cut off, in order, could go on from these states with these log likelihood ratios.
+    cut_states: Array | None = None
+    cut_log_weights: Array | None = None
+    # With weight windows, this is the log of what a family's heaviest path would have scored alone, over its total.
+    log_reaches: Array | None = None
 
     @classmethod
     def joined(cls, parts: list[Paths]) -> Paths:

@@ -66,7 +66,7 @@ class TableWalk:
         budget.record(int(lengths.sum()))
         paths = Paths(scores, log_units, lengths.astype(np.int64), paid > 0, cut_off, log_exploration_weights)
         if not record:
-            return paths
+            return replace(paths, cut_states=lasts[cut_off], cut_log_weights=log_weights[cut_off])
         owners = branches.owners[taken]
         return replace(paths, visits=ChainVisits(paths.lengths, owners, taken - branches.offsets[owners], chances))
 
