@@ -14,7 +14,7 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ from adaptvr._chains.sampling.measures import Measure, NegativeCostError, Plain
 from adaptvr._chains.sampling.window_walk import WindowWalk
 from adaptvr._chains.training.initial_values import InitialValues, lost_route
 from adaptvr._chains.training.simulator import Simulator
-from adaptvr._chains.training.value_trainer import NOT_FOUND, ValueState
+from adaptvr._chains.training.value_trainer import NOT_FOUND, ValueState, require_a_net_that_fits
 from adaptvr._chains.tuning import (
     DIRECT_WORK,
     FEWEST_FAMILIES,
@@ -67,6 +67,10 @@ from adaptvr._training.trainer import Task
 
 SAMPLED, CONTROLLED = "importance sampling", "martingale control variate"
 NET_STOP = StopCriteria(patience=NET_PATIENCE, most_steps=MOST_TRAINING_STEPS, ageing=NET_AGEING)
+TOO_WIDE = (
+    "The states have too many coordinates for the default net, and plain paths seldom pay. Count like parts in one "
+    "coordinate, or give a rough value function to av.weight_windows."
+)
 
 
 def estimate_chain(chain: Chain, request: Request) -> Estimate:
@@ -187,6 +191,18 @@ class TrainedNet(Rivalled):
         self.had_heavy_tail = False
         self._tried: tuple[object, _SampleFigures | None] = None, None  # This is the last net tried in windows.
 
+    def train(self, request: Request) -> None:
+        if not self._is_too_wide:
+            super().train(request)
+
+    @cached_property
+    def _is_too_wide(self) -> bool:
+        try:
+            require_a_net_that_fits(self.training.task)
+        except ValueError:
+            return True
+        return False
+
     def is_trained(self, request: Request) -> bool:
         if super().is_trained(request):
             return True
@@ -235,6 +251,8 @@ class TrainedNet(Rivalled):
         return super()._is_unsettled and self._in_windows is None
 
     def reconsidered(self, request: Request) -> Strategy | None:
+        if self._is_too_wide:
+            return _Untrained(self.run, self.plan, TOO_WIDE)
         training, paused_at = self.training, self.pause_at
         is_early = paused_at == FEWEST_TRAINING_STEPS and not training.ended
         self.pause_at = STEPS_BEFORE_TABLE_RETRY if is_early else None

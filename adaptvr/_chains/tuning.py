@@ -181,20 +181,27 @@ ROUTE_PILOT_STEPS = 50_000
 # A net is trained afresh with the routes that it lost, so many times at most. Raising it warns less, and takes longer.
 MOST_LESSONS = 2
 
-# --- The search for routes (training/search.py) ---
+# --- The search for routes (training/first_hits.py, scouts.py, search.py) ---
 # Checked by large_chains.py, above all with `further`.
 
-# The first batch has so many paths for each kind of jump, within the next two bounds. More find rarer routes, slowly.
+# Each stage before the first training step may take this share of the budget that is left. Raising it finds better
+# routes under a small budget, and leaves less for training.
+SEARCH_SHARE = 0.2
+# If a state's successors have more coordinates than this, the first paths make only the one that they take. Lowering it
+# does so for smaller models, whose compiled walk is quicker.
+MOST_LOOK_AHEAD_ENTRIES = 256
+# The first round has so many paths for each kind of jump, within the next two bounds. More find rarer routes, slowly.
 SEARCH_PATHS_PER_KIND = 64
 USUAL_SEARCH_PATHS = 384
 MOST_SEARCH_PATHS = 8192
-FEWEST_SEARCH_PATHS = 64  # Later batches halve in size as their paths double in length, down to this many.
+FEWEST_SEARCH_PATHS = 64  # Later rounds halve in size as their paths double in length, down to this many.
 # Paths are cut off after this many steps at first. Raising it reaches far targets sooner, and wastes work on near ones.
 FIRST_SEARCH_LENGTH = 512
 # The search gives up at this many steps. Raising it reaches further targets, and takes longer to report failure.
 LAST_SEARCH_LENGTH = 32_768
-# Only this many routes are kept, the likeliest first. Raising it loses fewer, and gives the net more heads.
-MOST_ROUTES = 64
+# So many routes are improved in one batch. As many get a head of the net each, and the rest only if those do not cover
+# them. Raising it takes more memory, and gives the net more heads.
+ROUTES_AT_ONCE = 64
 # A round of cross-entropy draws at least this many paths for each route. More find better paths, and take longer.
 PATHS_PER_ROUTE = 48
 # This many best paths set a route's multipliers and its estimate. Raising it is steadier, but moves more slowly.

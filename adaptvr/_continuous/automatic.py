@@ -20,7 +20,7 @@ from adaptvr._base.advice import MORE_WORK
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.typing import Purpose
-from adaptvr._continuous.estimators import log_value_function, controlled, proposal_measure, sample_continuous
+from adaptvr._continuous.estimators import controlled, log_value_function, proposal_measure, sample_continuous
 from adaptvr._continuous.learned import NoiseSampler
 from adaptvr._continuous.lost_routes import examined, routes_of, weighed
 from adaptvr._continuous.measures import NoiseMeasure

@@ -17,6 +17,7 @@ from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Array
 from adaptvr._chains.problems.branches import Branches
 from adaptvr._chains.problems.chain import Chain
+from adaptvr._chains.problems.graph import block_size, branches_of
 from adaptvr._chains.problems.horizon import Deadline
 from adaptvr._chains.sampling.batch_walk import BatchWalk, choose_branches
 from adaptvr._chains.sampling.clock import windows_of
@@ -106,9 +107,13 @@ def explored(
     deadline = cast(Deadline, chain) if chain._has_deadline else None
     untimed = chain if deadline is None else deadline.inner
     start = untimed._start()
-    size, dtype = start.shape[1], start.dtype
+    size, dtype, block = start.shape[1], start.dtype, block_size(untimed)
 
     def move(t: int, states: Array) -> Moves:
+        if len(states) > block:
+            parts = [move(t, states[first : first + block]) for first in range(0, len(states), block)]
+            return Moves(*map(np.concatenate, zip(*parts, strict=True)))
+        budget.charge()
         own = states[:, :size].astype(dtype)
         branches, successors = untimed._expand(own)
         chances = _evened(branches)
@@ -163,7 +168,8 @@ def _evened(branches: Branches) -> Array:
 
 def _log_scores(chain: Chain, measure: Measure, paths: PayingPaths, budget: Budget) -> Array:
     """What each path's payment would score, had the measure drawn it."""
-    blocks = [slice(first, first + BLOCK) for first in range(0, len(paths.states), BLOCK)]
+    size = min(BLOCK, block_size(chain))
+    blocks = [slice(first, first + size) for first in range(0, len(paths.states), size)]
     if not blocks:
         return np.empty(0)
     steps = np.concatenate([_log_ratios(chain, measure, paths.states[own], paths.draws[own], budget) for own in blocks])
@@ -200,7 +206,7 @@ def _routes_of(chain: Chain, walk: BatchWalk | TableWalk, pilot: Paths) -> tuple
     visits = pilot.visits.only(pays)
     states = walk.graph.states[visits.states] if isinstance(walk, TableWalk) else visits.states
     ends = np.cumsum(visits.counts)
-    last = chain._expand(states[ends - 1])[0]
+    last = branches_of(chain, states[ends - 1])
     kinds, states = last.kinds[last.offsets[:-1] + visits.choices[ends - 1]], chain._untimed_states(states)
     finals = chain._untimed._arrivals(states[ends - 1], kinds)
     return sampled_routes(np.insert(states, ends, finals, axis=0), visits.counts + 1, _log_sizes(pilot)[pays])

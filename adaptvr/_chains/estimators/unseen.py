@@ -21,7 +21,7 @@ import math
 import numpy as np
 
 from adaptvr._base.budget import Budget
-from adaptvr._chains.problems.graph import StateGraph, graph_around
+from adaptvr._chains.problems.graph import GRAPH_ENTRIES, StateGraph, graph_around
 from adaptvr._chains.sampling.backups import log_residuals
 from adaptvr._chains.sampling.batch_walk import BatchWalk
 from adaptvr._chains.sampling.elimination import eliminated, rounding_share, step_costs
@@ -79,7 +79,8 @@ def unseen_shift(
         visits = walk.run(count, rng, budget, limit, Exploration.throughout(count, rng), record=True).visits
         if visits is None or not budget.allows(len(visits.states)):
             return None
-        walk = TableWalk(graph_around(walk.chain, visits.states, budget.without_deadline())[0], walk.measure)
+        graph = graph_around(walk.chain, visits.states, budget.without_deadline(), GRAPH_ENTRIES)[0]
+        walk = TableWalk(graph, walk.measure)
     shift = max(_excess_of_probes(probes, sample), _excess_of_residuals(walk, sample, budget))
     return shift if budget.allows() else None
 

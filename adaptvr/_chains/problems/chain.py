@@ -23,7 +23,7 @@ from adaptvr._base.fingerprint import FAR_STEPS, PROBED_STATES, PROBED_STEPS, fi
 from adaptvr._base.problem import Problem
 from adaptvr._base.typing import Array
 from adaptvr._chains.problems.branches import Branches, drawn_rows, offsets_of
-from adaptvr._chains.problems.graph import graph_around
+from adaptvr._chains.problems.graph import block_size, graph_around
 
 WHOLE_STATES = "States are integers because `initial_state` is: give that as floats, such as [1.0]."
 
@@ -214,7 +214,8 @@ class Chain(Problem, ABC):
 
     def _arrivals(self, states: Array, kinds: Array) -> Array:
         """The state that each reaches by a move of this kind, even if a path stops there."""
-        return self._checked_transitions(states)[0][np.arange(len(states)), kinds]
+        blocks = np.array_split(np.arange(len(states)), 1 + (len(states) - 1) // block_size(self))
+        return np.concatenate([self._checked_transitions(states[own])[0][own - own[0], kinds[own]] for own in blocks])
 
     def _outcomes(self, origins: Array, successors: Array) -> tuple[Array, Array]:
         """The cost of each step, and whether it ends the path."""

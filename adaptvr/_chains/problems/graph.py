@@ -21,6 +21,7 @@ from adaptvr._chains.tuning import TIME_DIFFERENCE
 
 # One call expands at most so many states, with about so many coordinates in their successors, to bound the memory.
 BLOCK, BLOCK_ENTRIES = 8192, 4_000_000
+GRAPH_ENTRIES = 1.2e7  # A graph that need not be whole holds about this many coordinates at most.
 
 
 class Expandable(Protocol):
@@ -34,6 +35,18 @@ class Expandable(Protocol):
     def _known_states(self) -> Array | None: ...
     def _expand(self, states: Array) -> tuple[Branches, Array]: ...
     def _total_rates(self, states: Array) -> Array: ...
+    def _kinds(self) -> int: ...
+
+
+def block_size(chain: Expandable) -> int:
+    """The most states to expand in one call."""
+    return max(BLOCK_ENTRIES // (chain._kinds() * chain._start().shape[1]), 1)
+
+
+def branches_of(chain: Expandable, states: Array) -> Branches:
+    """The branches alone, for any number of states."""
+    size = block_size(chain)
+    return Branches.join([chain._expand(states[first : first + size])[0] for first in range(0, len(states), size)])
 
 
 def later(states: Array) -> Array:
@@ -148,7 +161,7 @@ class GraphBuilder:
         self.parts: list[Branches] = []
         self.targets: list[Array] = []
         self.expanded = self.branch_count = 0
-        self.block = BLOCK
+        self.block = min(BLOCK, block_size(chain))
 
     def expand(self, up_to: int) -> None:
         block = self.index.states[self.expanded : min(up_to, self.expanded + self.block)].astype(self.dtype)
@@ -158,7 +171,7 @@ class GraphBuilder:
         self.targets.append(branches.fill(self.index.add(successors), -1))
         self.expanded += len(block)
         self.branch_count += len(branches.stops)
-        self.block = int(np.clip(BLOCK_ENTRIES // (branches.counts.max() * block.shape[1]), 1, BLOCK))
+        self.block = int(np.clip(BLOCK_ENTRIES // (branches.counts.max() * block.shape[1]), 1, self.block))
 
     def graph(self) -> StateGraph:
         clock = None
@@ -169,11 +182,16 @@ class GraphBuilder:
         return StateGraph(states, Branches.join(self.parts), np.concatenate(self.targets), self.chain.discount, clock)
 
 
-def graph_around(chain: Expandable, states: Array, budget: Budget) -> tuple[StateGraph, Array]:
-    """Expand the distinct rows of `states`. Returns the graph, and each row's number in it."""
+def graph_around(
+    chain: Expandable, states: Array, budget: Budget, most_entries: float = np.inf
+) -> tuple[StateGraph, Array]:
+    """Expand the distinct rows of `states`. Returns the graph, and each row's number in it.
+
+    The later rows stay on the frontier once the successors have `most_entries` coordinates in all.
+    """
     builder = GraphBuilder(chain, budget)
     numbers = builder.index.add(states)
     distinct = builder.index.count
-    while builder.expanded < distinct:
+    while builder.expanded < distinct and (builder.index.count - distinct) * states.shape[1] < most_entries:
         builder.expand(distinct)
     return builder.graph(), numbers

@@ -7,6 +7,7 @@ draws one branch for each path, and updates the scores and likelihood ratios.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from adaptvr._base.budget import Budget
 from adaptvr._base.typing import Array
 from adaptvr._chains.problems.branches import Branches
 from adaptvr._chains.problems.chain import Chain
+from adaptvr._chains.problems.graph import block_size
 from adaptvr._chains.sampling.clock import Waits
 from adaptvr._chains.sampling.measures import BranchSteps, Measure
 from adaptvr._chains.sampling.paths import ChainVisits, Exploration, Paths, add_scores
@@ -76,6 +78,35 @@ class BatchWalk:
         watch: Callable[[Watched], None] | None = None,
     ) -> Paths:
         """Simulate `count` paths. Those still going when the budget ends are cut off."""
+        size = count if watch is not None else self._widest_batch
+        if count <= size:
+            return self._run(count, rng, budget, max_length, exploration, record, starts, watch)
+        parts: list[Paths] = []
+        for first in range(0, count, size):
+            rows = slice(first, min(first + size, count))
+            own, begins = exploration and exploration.of_rows(rows), None if starts is None else starts[rows]
+            part = self._run(rows.stop - first, rng, budget, max_length, own, record, begins, None)
+            if parts and parts[0].visits is not None and part.visits is None:  # The budget has ended.
+                part = replace(part, visits=parts[0].visits.none_for(len(part.scores)))
+            parts.append(part)
+        return Paths.joined(parts)
+
+    @cached_property
+    def _widest_batch(self) -> int:
+        """The successors of so many paths fit in memory, and take only a moment to make."""
+        return block_size(self.chain)
+
+    def _run(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        budget: Budget,
+        max_length: int,
+        exploration: Exploration | None,
+        record: bool,
+        starts: Array | None,
+        watch: Callable[[Watched], None] | None,
+    ) -> Paths:
         from adaptvr._chains.sampling.walk_kernels import choose
 
         states = np.repeat(self.chain._start(), count, axis=0) if starts is None else starts

@@ -16,7 +16,7 @@ from adaptvr._chains.problems.graph import later
 from adaptvr._chains.problems.horizon import jump_process_of
 from adaptvr._chains.problems.jump_process import JumpProcess
 from adaptvr._chains.sampling.batch_walk import BatchWalk
-from adaptvr._chains.sampling.measures import SMALLEST_PROBABILITY, ZeroVariance
+from adaptvr._chains.sampling.measures import ZeroVariance
 from adaptvr._chains.sampling.paths import ChainVisits, Exploration, Paths
 from adaptvr._chains.tuning import HAZARD_WINDOW, HOPELESS_SHARE, SHORTEST_WINDOW, STEEPEST_TIME_POWER, TIME_DIFFERENCE
 
@@ -35,16 +35,16 @@ class JumpWalk(BatchWalk):
     def process(self) -> JumpProcess:
         return jump_process_of(self.chain)
 
-    def run(
+    def _run(
         self,
         count: int,
         rng: np.random.Generator,
         budget: Budget,
         max_length: int,
-        exploration: Exploration | None = None,
-        record: bool = False,
-        starts: Array | None = None,
-        watch: None = None,  # type: ignore[override]  # Compiled steps cannot be watched.
+        exploration: Exploration | None,
+        record: bool,
+        starts: Array | None,
+        watch: object,  # Compiled steps cannot be watched.
     ) -> Paths:
         from adaptvr._chains.sampling.walk_kernels import advance, possible_jumps
 
@@ -108,7 +108,7 @@ class JumpWalk(BatchWalk):
                 float(np.log(HOPELESS_SHARE)),
                 float(self.measure.log_scale),
                 self.measure.unknown_share,
-                SMALLEST_PROBABILITY,
+                self.measure.smallest_probability,
             ),
             (HAZARD_WINDOW, last_window, TIME_DIFFERENCE, STEEPEST_TIME_POWER),
         )

@@ -178,6 +178,7 @@ class ZeroVariance(_ValueMeasure):
 
     scores_directly = True
     window = HAZARD_WINDOW
+    smallest_probability = SMALLEST_PROBABILITY
 
     def __init__(
         self,
@@ -219,6 +220,8 @@ class ZeroVariance(_ValueMeasure):
 
 class Search(ZeroVariance):
     """A measure for finding costs of either sign. A path never stops unpaid while it has another branch."""
+
+    smallest_probability = 1e-300  # Its paths' preferences multiply the probabilities, which a floor would distort.
 
     def __init__(self, discount: float) -> None:
         super().__init__(discount, lambda states: np.zeros(len(states)), log_scale=-np.inf, unknown_share=1.0)

@@ -49,21 +49,21 @@ class Exploration(NamedTuple):
         )
 
     @classmethod
-    def throughout(cls, count: int, rng: np.random.Generator) -> Exploration:
-        """Exploration at every step, with a random strength for each path."""
+    def throughout(cls, count: int, rng: np.random.Generator, kinds: int = 0) -> Exploration:
+        """Exploration at every step, with a random strength for each path. So many `kinds` share no preference."""
         begins = np.zeros(count, dtype=np.int64)
         rates = np.minimum(0.1 ** rng.uniform(-1, 1, count), 1)
         return cls(
             begins,
             begins + 2**62,
             rates,
-            _random_preferences(count, rng),
+            _random_preferences(count, rng, max(kinds, KIND_GROUPS)),
             np.geomspace(1, 4, count) ** np.linspace(0, 1, count),
         )
 
 
-def _random_preferences(count: int, rng: np.random.Generator) -> Array:
-    return np.exp(rng.uniform(0, 4, (count, 1)) * rng.standard_normal((count, KIND_GROUPS)))
+def _random_preferences(count: int, rng: np.random.Generator, groups: int = KIND_GROUPS) -> Array:
+    return np.exp(rng.uniform(0, 4, (count, 1)) * rng.standard_normal((count, groups)))
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,11 @@ class ChainVisits:
         # NumPy uses a fast radix sort if the integers have a small type.
         order = np.argsort(paths.astype(np.min_scalar_type(count)), kind="stable")
         return cls(np.bincount(paths, minlength=count), *(column.take(order, axis=0) for column in columns))
+
+    def none_for(self, count: int) -> ChainVisits:
+        """The same columns, for paths that made no jump."""
+        columns = (getattr(self, own.name) for own in fields(self)[1:])
+        return ChainVisits(np.zeros(count, dtype=np.int64), *(None if own is None else own[:0] for own in columns))  # type: ignore[arg-type]
 
     def only(self, paths: Array) -> ChainVisits:
         kept = np.repeat(paths, self.counts)
@@ -111,6 +116,11 @@ class Paths:
     cut_log_weights: Array | None = None
     # With weight windows, this is the log of what a family's heaviest path would have scored alone, over its total.
     log_reaches: Array | None = None
+
+    def only(self, kept: Array) -> Paths:
+        """The scores and visits of the marked paths."""
+        columns = self.scores, self.log_units, self.lengths, self.paid, self.cut_off, self.log_exploration_weights
+        return Paths(*(column[kept] for column in columns), self.visits and self.visits.only(kept))
 
     @classmethod
     def joined(cls, parts: list[Paths]) -> Paths:

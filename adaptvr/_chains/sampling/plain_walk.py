@@ -1,13 +1,16 @@
 """Plain paths of a jump process, which need only the successor that they take."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from adaptvr._base.budget import Budget
 from adaptvr._base.typing import Array
+from adaptvr._chains.problems.graph import block_size
 from adaptvr._chains.problems.horizon import Limited, jump_process_of
 from adaptvr._chains.sampling.batch_walk import BatchWalk, Watched
 from adaptvr._chains.sampling.paths import Exploration, Paths
@@ -26,16 +29,21 @@ class PlainWalk(BatchWalk):
     def is_light(self) -> bool:
         return True
 
-    def run(
+    @cached_property
+    def _widest_batch(self) -> int:
+        """With fixed jumps, no other successors are made."""
+        return sys.maxsize if not callable(jump_process_of(self.chain).jumps) else block_size(self.chain)
+
+    def _run(
         self,
         count: int,
         rng: np.random.Generator,
         budget: Budget,
         max_length: int,
-        exploration: Exploration | None = None,
-        record: bool = False,
-        starts: Array | None = None,
-        watch: Callable[[Watched], None] | None = None,
+        exploration: Exploration | None,
+        record: bool,
+        starts: Array | None,
+        watch: Callable[[Watched], None] | None,
     ) -> Paths:
         chain, process = cast(Limited, self.chain), jump_process_of(self.chain)
         if exploration is not None or record or watch is not None or self.keeps_exits:

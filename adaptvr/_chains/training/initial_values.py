@@ -14,18 +14,21 @@ import numpy as np
 
 from adaptvr._approximators.table import Table
 from adaptvr._base.typing import Array
+from adaptvr._chains.estimators.chain_run import walk_on
 from adaptvr._chains.problems.branches import offsets_of
 from adaptvr._chains.problems.chain import Chain
+from adaptvr._chains.problems.graph import GRAPH_ENTRIES, branches_of
 from adaptvr._chains.problems.horizon import Deadline
 from adaptvr._chains.sampling.in_time import log_in_time, log_laplace_transforms
 from adaptvr._chains.sampling.measures import Measure, Plain, require_non_negative_costs
 from adaptvr._chains.sampling.solve import log_most_likely, solve_log_values
+from adaptvr._chains.training.first_hits import hitting_paths
+from adaptvr._chains.training.paths_on_workers import chain_paths
 from adaptvr._chains.training.recorded_paths import RecordedPaths
 from adaptvr._chains.training.search import (
     Route,
     due_shares,
     find_routes,
-    hitting_paths,
     route_along,
 )
 from adaptvr._chains.training.simulator import PathLengths, Simulator
@@ -35,6 +38,7 @@ from adaptvr._chains.tuning import (
     LONG_ROUTE_STEPS,
     PLAIN_PILOT_LENGTH,
     PLAIN_PILOT_PATHS,
+    SEARCH_SHARE,
 )
 from adaptvr._sampling.ensemble import PayingPaths
 
@@ -69,7 +73,7 @@ class InitialValues:
         routes = list((self.routes or {None: self}).values())
         parts = [states for route in routes for states in (route.outputs(route.in_logs)[0], route.states)]
         exits = [some_of(route.exits, count // (10 * len(routes)), rng) for route in routes if route.exits is not None]
-        return np.concatenate([some_of(part, count // len(parts), rng) for part in parts] + exits)
+        return np.concatenate([some_of(part, max(count // len(parts), 1), rng) for part in parts] + exits)
 
 
 def some_of(rows: Array, count: int, rng: np.random.Generator) -> Array:
@@ -85,12 +89,15 @@ def explore(simulator: Simulator, sweep: bool) -> InitialValues | None:
     chain = simulator.chain
     if (chain._has_fixed_jumps or chain._has_deadline) and simulator.for_sampling and simulator.graph is None:
         return _search(simulator, sweep)
-    paths = simulator.record(Plain(chain.discount), PLAIN_PILOT_PATHS, PLAIN_PILOT_LENGTH)
+    walk, budget = walk_on(chain, simulator.graph, Plain(chain.discount)), simulator.task.budget.share(SEARCH_SHARE)
+    paths = chain_paths(walk, PLAIN_PILOT_PATHS, simulator.task.rng, budget, PLAIN_PILOT_LENGTH, record=True)
+    if paths.visits is None or not paths.paid.any():
+        return _search(simulator, sweep)
     episodes = simulator.episodes(paths)
     if simulator.for_sampling:
         require_non_negative_costs(episodes.graph.branches, episodes.graph.states)
     path_lengths = PathLengths(float(paths.lengths.mean()), 2 * int(paths.lengths.max()) + 50)
-    if paths.paid.mean() > 0.5 or (paths.paid.any() and not simulator.for_sampling):
+    if paths.paid.mean() > 0.5 or not simulator.for_sampling:
         return _costs_to_go(episodes, path_lengths)
     return _search(simulator, sweep)
 
@@ -144,7 +151,7 @@ def _search(simulator: Simulator, sweep: bool) -> InitialValues | None:
     task, proposal, deadline = simulator.task, _known_proposal(simulator), None
     if task.problem._has_deadline and proposal is None:  # The search ignores the time, which is put back afterwards.
         deadline, simulator = task.problem, replace(simulator, task=replace(task, problem=task.problem._untimed))
-    paths = hitting_paths(simulator, proposal)
+    paths = hitting_paths(simulator, proposal, deadline)
     if paths is None:
         return None
     is_smooth = simulator.graph is None and not isinstance(task.approximator, Table)
@@ -153,8 +160,10 @@ def _search(simulator: Simulator, sweep: bool) -> InitialValues | None:
     # than with the routes' noisy returns.
     if is_smooth and has_routes and (sweep or deadline) and (routes := find_routes(simulator, paths, deadline)):
         return _returns_of(routes, simulator, deadline)
-    length = int(np.quantile(paths.lengths[paths.paid], 0.9))
-    episodes, path_lengths = simulator.episodes(paths, only=paths.paid), PathLengths(length + 8, 8 * length + 200)
+    length, chain = int(np.quantile(paths.lengths, 0.9)), simulator.chain
+    room = np.inf if simulator.graph is not None else 4 * GRAPH_ENTRIES / (chain._kinds() * len(chain.initial_state))
+    fitting = np.cumsum(paths.lengths) - paths.lengths < room
+    episodes, path_lengths = simulator.episodes(paths, only=fitting), PathLengths(length + 8, 8 * length + 200)
     graph = episodes.compact().graph
     if graph.branches.costs.min() < 0 and not simulator.for_sampling:
         return _costs_to_go(episodes, path_lengths)
@@ -198,7 +207,7 @@ def _returns_of_route(
         return running[:-1] - np.repeat(running[offsets[1:]], np.diff(offsets), axis=0)
 
     simulator.task.budget.charge(known)
-    branches = chain._expand(states[:known])[0]
+    branches = branches_of(chain, states[:known])
     require_non_negative_costs(branches, states)
     taken, terms = branches.offsets[:-1] + choices[:known], np.zeros(len(states))
     terms[:known] = np.log(

@@ -1,11 +1,10 @@
-"""Finding paths to a rare target, with nothing but the model.
+"""From the first paths that reach a rare target to its likeliest routes.
 
-Paths that each favour some kinds of jump are sent further and further until they reach it. The value function is a sum
-over the kinds of jump that pay, and each such *route* is then pursued on its own, so that one which starts out looking
-unlikely is not lost. A few rounds of the cross-entropy method on one multiplier for each kind of jump, with mutations,
-move a route's paths from where they first got through to where the probability lies.
+The value function is a sum over the kinds of jump that pay, and each such *route* is pursued on its own, so that one
+which starts out looking unlikely is not lost. A few rounds of the cross-entropy method on one multiplier for each kind
+of jump, with mutations, move a route's paths from where they first got through to where the probability lies.
 
-The search ignores a deadline. Each path is then weighted by the probability that its holding times fit within it.
+No holding times are drawn. Before a deadline, each path is weighted by the probability that its own fit within it.
 """
 
 from __future__ import annotations
@@ -15,26 +14,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptvr._base.budget import Budget
 from adaptvr._base.typing import Array
+from adaptvr._chains.estimators.chain_run import walk_on
 from adaptvr._chains.problems.branches import offsets_of, select_rows
+from adaptvr._chains.problems.graph import branches_of
 from adaptvr._chains.problems.horizon import Deadline
 from adaptvr._chains.sampling.in_time import TILTS, log_in_time, log_laplace_transforms
-from adaptvr._chains.sampling.measures import Measure, Search
+from adaptvr._chains.sampling.measures import Search
 from adaptvr._chains.sampling.paths import Exploration, Paths
+from adaptvr._chains.training.first_hits import RECORDED_ENTRIES
+from adaptvr._chains.training.paths_on_workers import chain_paths
 from adaptvr._chains.training.simulator import Simulator
 from adaptvr._chains.tuning import (
     ELITE_PATHS,
-    FEWEST_SEARCH_PATHS,
-    FIRST_SEARCH_LENGTH,
     KEPT_SEARCH_STEPS,
     LAST_SEARCH_LENGTH,
     LEAST_ROUTE_GAIN,
     LONG_ROUTE_GAP,
-    MOST_ROUTES,
-    MOST_SEARCH_PATHS,
     PATHS_PER_ROUTE,
-    SEARCH_PATHS_PER_KIND,
+    ROUTES_AT_ONCE,
     SEARCH_ROUNDS,
+    SEARCH_SHARE,
     USUAL_SEARCH_PATHS,
 )
 from adaptvr._sampling.ensemble import PayingPaths
@@ -62,64 +63,60 @@ class Route:
         return float(np.median([hit.log_estimate for hit in self.best[:ELITE_PATHS]]))
 
 
-def hitting_paths(simulator: Simulator, proposal: Measure | None = None) -> Paths | None:
-    """A batch in which some paths paid, or None."""
-    chain, limit = simulator.chain, FIRST_SEARCH_LENGTH
-    most = int(np.clip(SEARCH_PATHS_PER_KIND * chain._kinds(), USUAL_SEARCH_PATHS, MOST_SEARCH_PATHS))
-    while limit <= LAST_SEARCH_LENGTH:
-        count = max(most * FIRST_SEARCH_LENGTH // limit, FEWEST_SEARCH_PATHS)
-        exploration = Exploration.throughout(count, simulator.task.rng)
-        if proposal is not None:  # Half of the paths follow the user's proposal without exploring.
-            exploration.ends[::2] = 0
-        paths = simulator.record(proposal or Search(chain.discount), count, limit, exploration)
-        # Going on well past the first hits lets longer routes to the target show too.
-        if paths.paid.any() and (2 * paths.lengths[paths.paid].min() < limit or limit == LAST_SEARCH_LENGTH):
-            return paths
-        limit *= 2
-    return None
-
-
 def find_routes(simulator: Simulator, paths: Paths, deadline: Deadline | None) -> dict[int | None, Route]:
     """The routes that these paths lead to, likeliest first. The simulator's chain knows nothing of the `deadline`.
 
     A much longer route may end with the same kind of jump as a short one, so it is pursued apart, under the key None.
     """
-    routes = _pursued(simulator, paths, deadline, 0)
+    budget = simulator.task.budget.share(SEARCH_SHARE)
+    routes = _pursued(simulator, paths, deadline, 0, budget)
     if not routes:
         return routes
     longest = max(np.median([len(hit.states) for hit in route.best[:ELITE_PATHS]]) for route in routes.values())
-    slow = _pursued(simulator, paths, deadline, int(4 * longest) + 30)
+    slow = _pursued(simulator, paths, deadline, int(4 * longest) + 30, budget)
     best = max(route.log_estimate for route in routes.values())
     return routes | {None: slow[0]} if slow and slow[0].log_estimate > best - LONG_ROUTE_GAP else routes
 
 
-def _pursued(simulator: Simulator, paths: Paths, deadline: Deadline | None, shortest: int) -> dict[int | None, Route]:
-    """Improve the routes by rounds of cross-entropy, counting only paths of more than `shortest` steps."""
-    rng, routes = simulator.task.rng, _with_hits({}, simulator, paths, deadline, shortest)
+def _pursued(
+    simulator: Simulator, paths: Paths, deadline: Deadline | None, shortest: int, budget: Budget
+) -> dict[int | None, Route]:
+    """Improve the routes while the `budget` lasts, counting only paths of more than `shortest` steps."""
+    routes = _with_hits({}, simulator, paths, deadline, shortest)
     improving = list(routes)
-    for number in range(SEARCH_ROUNDS if routes else 0):
-        logs = _fitted_multipliers(simulator, [routes[kind] for kind in improving])
-        logs = np.repeat(logs, max(PATHS_PER_ROUTE, USUAL_SEARCH_PATHS // (3 * len(logs))), axis=0)
-        count = len(logs)
-        # The first paths to get through are biased more than they need be, so most mutations weaken the bias.
-        logs *= np.minimum(rng.uniform(0, 1.5, (count, 1)), 1)
-        logs += 1.5 * 0.05 ** rng.random((count, 1)) * rng.standard_normal(logs.shape)
-        always = np.zeros(count, dtype=np.int64), np.full(count, 2**62)
-        longest = max(len(hit.states) for kind in improving for hit in routes[kind].best[:ELITE_PATHS])
-        # Only a positive rate turns the preferences on. This one is too small to mix in equal probabilities.
-        exploration = Exploration(*always, np.full(count, 1e-300), np.exp(np.clip(logs, -300, 300)), np.ones(count))
-        paths = simulator.record(
-            Search(simulator.chain.discount), count, min(2 * longest + 50, LAST_SEARCH_LENGTH), exploration
-        )
-        before, routes = routes, _with_hits(routes, simulator, paths, deadline, shortest)
+    for number in range(SEARCH_ROUNDS):
+        before = routes
+        for first in range(0, len(improving), ROUTES_AT_ONCE):
+            if not budget.allows(PATHS_PER_ROUTE):
+                return routes
+            paths = _mutated(simulator, [routes[kind] for kind in improving[first : first + ROUTES_AT_ONCE]], budget)
+            routes = _with_hits(routes, simulator, paths, deadline, shortest)
         gains = {
             kind: route.log_estimate - before[kind].log_estimate if kind in before else np.inf
             for kind, route in routes.items()
         }
         improving = [kind for kind, gain in gains.items() if gain > LEAST_ROUTE_GAIN or number == 0]
-        if not improving:
-            break
     return routes
+
+
+def _mutated(simulator: Simulator, routes: list[Route], budget: Budget) -> Paths:
+    """New paths, drawn with multipliers near those that suit each route's best ones."""
+    chain, rng, logs = simulator.chain, simulator.task.rng, _fitted_multipliers(simulator, routes)
+    limit = min(
+        2 * max(len(hit.states) for route in routes for hit in route.best[:ELITE_PATHS]) + 50, LAST_SEARCH_LENGTH
+    )
+    affordable = min(2 * budget.evaluations_left, RECORDED_ENTRIES / len(chain.initial_state)) / limit / len(logs)
+    copies = min(max(PATHS_PER_ROUTE, USUAL_SEARCH_PATHS // (3 * len(logs))), max(int(affordable), ELITE_PATHS))
+    logs = np.repeat(logs, copies, axis=0)
+    count = len(logs)
+    # The first paths to get through are biased more than they need be, so most mutations weaken the bias.
+    logs *= np.minimum(rng.uniform(0, 1.5, (count, 1)), 1)
+    logs += 1.5 * 0.05 ** rng.random((count, 1)) * rng.standard_normal(logs.shape)
+    always = np.zeros(count, dtype=np.int64), np.full(count, 2**62)
+    # Only a positive rate turns the preferences on. This one is too small to mix in equal probabilities.
+    exploration = Exploration(*always, np.full(count, 1e-300), np.exp(np.clip(logs, -300, 300)), np.ones(count))
+    walk = walk_on(chain, simulator.graph, Search(chain.discount))
+    return chain_paths(walk, count, rng, budget, limit, exploration, record=True)
 
 
 def route_along(paths: PayingPaths, simulator: Simulator, deadline: Deadline | None) -> Route:
@@ -135,7 +132,7 @@ def route_along(paths: PayingPaths, simulator: Simulator, deadline: Deadline | N
         return Route([Hit(log_mass, *own) for own in zip(*columns, strict=True)], [], states[offsets[1:] - 1])
 
     multipliers = np.exp(_fitted_multipliers(simulator, [route(choices)])[0].clip(-300, 300))
-    branches = chain._expand(states)[0]
+    branches = branches_of(chain, states)
     taken, favoured = branches.offsets[:-1] + choices, multipliers[np.minimum(branches.kinds, len(multipliers) - 1)]
     weights = branches.probabilities * (~branches.stops | (branches.costs > 0)) * favoured
     chances = weights[taken] / branches.sum(weights)
@@ -166,7 +163,7 @@ def _with_hits(
     estimates = np.log(paths.scores[paid]) + paths.log_units[paid] + paths.log_exploration_weights[paid]
     if deadline is not None:
         estimates += log_in_time(np.add.reduceat(log_laplace_transforms(deadline, columns[0]), offsets[:-1]), 1.0)
-    last = simulator.chain._expand(columns[0][offsets[1:] - 1])[0]
+    last = branches_of(simulator.chain, columns[0][offsets[1:] - 1])
     kinds = last.kinds[last.offsets[:-1] + columns[1][offsets[1:] - 1]]
     kinds = kinds * (shortest == 0)  # Long paths all count as one route.
     found = np.unique(kinds).tolist()
@@ -180,7 +177,7 @@ def _with_hits(
         count = int(np.clip(fitting // 2, ELITE_PATHS, PATHS_PER_ROUTE // 3))
         exits = np.vstack([old.exits, columns[0][offsets[own + 1] - 1]])
         routes[kind] = Route(hits[:count], old.others or _some(everyone, room, simulator.task.rng), exits)
-    return dict(sorted(routes.items(), key=lambda item: -item[1].log_estimate)[:MOST_ROUTES])
+    return dict(sorted(routes.items(), key=lambda item: -item[1].log_estimate))
 
 
 def _some(hits: list[Hit], steps: float, rng: np.random.Generator) -> list[Hit]:
@@ -196,7 +193,7 @@ def _fitted_multipliers(simulator: Simulator, routes: list[Route]) -> Array:
     hits, kinds = [route.best[:ELITE_PATHS] for route in routes], simulator.chain._kinds()
     states, choices = (np.concatenate([hit[column] for own in hits for hit in own]) for column in (1, 2))
     simulator.task.budget.charge(len(states))
-    branches = simulator.chain._expand(states)[0]
+    branches = branches_of(simulator.chain, states)
     owners = np.repeat(np.arange(len(routes)), [sum(len(hit.states) for hit in own) for own in hits])
     kinds = max(kinds, branches.kinds.max() + 1)
     cells, size = branches.spread(owners) * kinds + branches.kinds, len(routes) * kinds

@@ -28,8 +28,12 @@ from adaptvr._chains.tuning import (
     FEWEST_PLANE_ROWS,
     FIRST_FIT_ROWS,
     LARGEST_ANCHOR_WEIGHT,
+    LOST_ROUTE_MARGIN,
+    LOST_ROUTE_SHARE,
     PLANE_ANCHOR,
     PLANE_ROWS,
+    ROUTES_AT_ONCE,
+    SEARCH_SHARE,
 )
 from adaptvr._training.trainer import Task
 
@@ -66,11 +70,16 @@ def first_approximator(task: Task, initial: InitialValues) -> Differentiable:
         _box(task, initial.states),
         max(PLANE_ROWS // len(initial.routes), FEWEST_PLANE_ROWS) // 2,
     )
-    planes = []
-    for key, route in initial.routes.items():
+    planes, budget = list[_Plane](), task.budget.share(SEARCH_SHARE)
+    for position, (key, route) in enumerate(initial.routes.items()):
+        if position >= ROUTES_AT_ONCE and _is_covered(route, planes):
+            continue
         kind = None if key is None or key < 0 else key
-        plane = _plane(task, box, kind, route, np.vstack([part.some_states(count, rng) for part in (route, initial)]))
-        is_worth_two = route.exits is not None and len(initial.routes) <= FEW_ROUTES
+        others = some_of(np.vstack([part.some_states(count, rng) for part in (route, initial)]), 3 * count, rng)
+        # Once the planes' share of the budget is spent, the lesser routes' are fitted to their returns alone.
+        is_refined = position == 0 or budget.allows()
+        plane = _plane(task, box, kind, route, others, is_refined)
+        is_worth_two = is_refined and route.exits is not None and len(initial.routes) <= FEW_ROUTES
         planes += [_edge_plane(task, plane, kind, route), plane] if is_worth_two else [plane]
     states, approximator = initial.some_states(FIRST_FIT_ROWS, rng), task.approximator
     if isinstance(approximator, NeuralNet) and approximator.module is None:
@@ -87,6 +96,14 @@ def first_approximator(task: Task, initial: InitialValues) -> Differentiable:
         return first
     fit = ResidualFit(task, Rows.unanchored(states), float(initial.values[0]))
     return fit.improved(first, max_iterations=int(np.clip(initial.path_lengths.length / 100, 10, 30)), float32=True)
+
+
+def _is_covered(route: InitialValues, planes: list[_Plane]) -> bool:
+    """Whether other routes' planes already reach this one's bound, as when they differ only in the last jump."""
+    states, bounds = route.outputs(True)
+    features = np.column_stack([planes[0]._box.features(states), np.ones(len(states))])
+    outputs = np.logaddexp.reduce(features @ np.transpose([plane.as_head() for plane in planes]), axis=1)
+    return bool(np.mean(outputs < bounds - LOST_ROUTE_MARGIN / 2) <= LOST_ROUTE_SHARE / 2)
 
 
 def _box(task: Task, states: Array) -> StateBox:
@@ -112,7 +129,9 @@ def _edge_plane(task: Task, plane: _Plane, kind: int | None, route: InitialValue
     return ResidualFit(task, rows, float(route.values[0]), kind).improved(plane, max_iterations=8)
 
 
-def _plane(task: Task, box: StateBox, kind: int | None, route: InitialValues, others: Array) -> _Plane:
+def _plane(
+    task: Task, box: StateBox, kind: int | None, route: InitialValues, others: Array, is_refined: bool
+) -> _Plane:
     """A route's plane, fitted to its returns and then to the residuals there and at the `others` states."""
     states, outputs = route.outputs(True)
     rows, size = some_of(np.arange(len(states)), len(others) // 2, task.rng), states.shape[1]
@@ -122,6 +141,8 @@ def _plane(task: Task, box: StateBox, kind: int | None, route: InitialValues, ot
     columns[size:] = 2 * size - 1  # This feature is the logarithm of the time left.
     plane = _Plane(columns)._with(_box=box)._started(states, outputs, True, task.rng)
     plane = plane._fitted(states, outputs, ones, max_iterations=3)
+    if not is_refined:
+        return plane
     # A plane cannot follow the recurrence as time runs out, so it is then anchored to the returns as well.
     anchor_weight, other_weight = (
         (min(PLANE_ANCHOR / route.path_lengths.length, LARGEST_ANCHOR_WEIGHT), 0.3) if timed else (0.0, 1.0)

@@ -17,6 +17,7 @@ import numpy as np
 from adaptvr._approximators.base import Approximator
 from adaptvr._approximators.differentiable import Differentiable, Linear
 from adaptvr._approximators.learned import Learned
+from adaptvr._approximators.neural_net import NeuralNet
 from adaptvr._approximators.regressor import Regressor
 from adaptvr._approximators.table import Table
 from adaptvr._base.typing import Array
@@ -77,6 +78,7 @@ class ValueTrainer(Trainer):
             raise ValueError(reason)
         if task.approximator._is_fitted:
             task.approximator._require_state_size(len(task.problem.initial_state))
+        require_a_net_that_fits(task)
         limit = self._enumeration_limit(task)
         graph = enumerate_states(task.problem, limit, task.budget.share(0.5)) if limit else None
         if graph is not None and task.purpose == "importance_sampling":
@@ -217,6 +219,12 @@ def blank(task: Task) -> Approximator | JumpMultipliers:
     return approximator._set_to(
         approximator._current_logs() if given else np.zeros(task.problem._kinds()), start.shape[1]
     )
+
+
+def require_a_net_that_fits(task: Task) -> None:
+    """Laying a net out refuses one with too many parameters, which is better heard before a search than after it."""
+    if isinstance(net := task.approximator, NeuralNet) and net.module is None and not net._is_fitted:
+        blank(replace(task, approximator=net._with(guess=None), rng=np.random.default_rng(0)))
 
 
 def fitted_to(task: Task, initial: InitialValues, max_iterations: int = 15) -> Approximator:
