@@ -52,9 +52,7 @@ def cells(estimator, problem, value, truth, seeds):
 
 def main(seeds, is_listed):
     warnings.simplefilter("ignore", av.AccuracyWarning)
-    print(
-        "| Case | Reliable | Of those, covering | Most standard errors off | Relative error | Without windows |"
-    )
+    print("| Case | Reliable | Of those, covering | Most standard errors off | Relative error | Without windows |")
     for name, *case in list(cases()):
         with mock.patch("adaptvr._chains.estimators.chain_run.QUICKLY_ENUMERATED", 100_000 if is_listed else 1):
             windows, plain = (cells(own, *case, seeds) for own in (av.weight_windows, av.importance_sampling))

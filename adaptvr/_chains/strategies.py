@@ -239,16 +239,9 @@ class TrainedNet(Rivalled):
         return self._tried[1]
 
     @property
-    def _in_windows(self) -> _SampleFigures | None:
-        return self._tried[1] if self._tried[0] is self.training.best else None
-
-    @property
     def _sample_figures(self) -> _SampleFigures:
-        return self._in_windows or super()._sample_figures
-
-    @property
-    def _is_unsettled(self) -> bool:
-        return super()._is_unsettled and self._in_windows is None
+        report, figures = self._tried
+        return figures if figures and report is self.training.best else super()._sample_figures
 
     def reconsidered(self, request: Request) -> Strategy | None:
         if self._is_too_wide:
@@ -263,8 +256,6 @@ class TrainedNet(Rivalled):
                 is_worth_it = request.goal.has_tolerance and _sampling_work(training, request.goal) > DIRECT_WORK[2]
             if is_worth_it and (solved := self.plan.solver.last_attempt()) is not None:
                 return _Other(lambda _: solved, solved.approximator)
-        if training.ended and training.ended != "interrupted":
-            self._tried_in_windows(request.budget)
         if paused_at == STEPS_BEFORE_TABLE_RETRY and not training.ended and self._has_stalled:
             return TrainedNet(self.run, training.task.purpose, self.plan, self.lessons._replace(has_stalled=True))
         return (super().reconsidered(request) or self._taught(request)) if training.ended else self
@@ -313,7 +304,8 @@ class TrainedNet(Rivalled):
                 "The search found a route to the target that the sampler has not learned, so the result may be too "
                 f"small. {MORE_WORK} Each route can also be estimated as a problem of its own."
             ]
-        return super().doubts(result)
+        # Windows need no settled net. Their own checks say whether it was good enough.
+        return () if self._needs_windows and result.reliable else super().doubts(result)
 
 
 @dataclass(frozen=True)

@@ -199,9 +199,7 @@ class Chain(Problem, ABC):
 
     def _moves(self, states: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Row offsets, then the kind, probability, origin and successor of each possible move."""
-        successors, probabilities = self._checked_transitions(states)
-        offsets, owners, kinds, chances = possible_moves(probabilities)
-        return offsets, kinds, chances, states[owners], successors[owners, kinds]
+        return moves_among(states, *self._checked_transitions(states))
 
     def _drawn_moves(self, states: Array, draws: Array, evened: int = 0) -> tuple[Array, Array, Array]:
         """For uniform `draws`: each state's kind of move, its successor, and the total rate, 0 in a dead end.
@@ -247,6 +245,8 @@ class Chain(Problem, ABC):
         checks.rows_sum_to_one("transitions", np.where(sums == 0, 1, sums), states)
         meaning = "successors (n, k, d) as its first result"
         successors = checks.shaped("transitions", result[0], states, (*shape, states.shape[1]), meaning)
+        if successors.dtype == states.dtype and states.dtype.kind == "i":  # Nothing can be wrong with these.
+            return successors, probabilities
         successors = finite_array("transitions(states)[0]", np.where(probabilities[..., None] > 0, successors, 0))
         converted = successors.astype(states.dtype, copy=False)
         checks.reject("transitions", successors, converted != successors, states, WHOLE_STATES)
@@ -263,6 +263,13 @@ class Chain(Problem, ABC):
     def _start(self) -> Array:
         """The initial state as a batch of one."""
         return checks.state_vector("initial_state", self.initial_state)[None]
+
+
+def moves_among(states: Array, successors: Array, weights: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """What `Chain._moves` gives, from all the successors `(n, k, d)` and their weights `(n, k)`."""
+    offsets, owners, kinds, chances = possible_moves(weights)
+    arrivals = successors.reshape(-1, states.shape[1]).take(owners * weights.shape[1] + kinds, axis=0)
+    return offsets, kinds, chances, states.take(owners, axis=0), arrivals
 
 
 def possible_moves(weights: Array) -> tuple[Array, Array, Array, Array]:

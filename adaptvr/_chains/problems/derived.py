@@ -13,7 +13,7 @@ import numpy as np
 
 from adaptvr._base.typing import Array
 from adaptvr._chains.problems.branches import Branches
-from adaptvr._chains.problems.chain import Chain
+from adaptvr._chains.problems.chain import Chain, moves_among
 from adaptvr._chains.problems.jump_process import JumpProcess
 
 
@@ -58,8 +58,10 @@ class Derived(JumpProcess):
 
     def _rates(self, states: Array) -> Array:
         rates = self._own_rates(states)
-        if self.rule.killing is None:
-            return rates
+        return rates if self.rule.killing is None else self._killed(states, rates)
+
+    def _killed(self, states: Array, rates: Array) -> Array:
+        assert self.rule.killing is not None
         self.rule.watch(totals := rates @ np.ones(rates.shape[1]))
         return np.column_stack([self.rule.killing(states) * totals, rates])
 
@@ -73,7 +75,10 @@ class Derived(JumpProcess):
     def _moves(self, states: Array) -> tuple[Array, Array, Array, Array, Array]:
         if self.rule.killing is None:  # Adding a difference to a state would round.
             return self.dynamics._moves(states)
-        return super()._moves(states)
+        if self.dynamics._is_jump_process:
+            return super()._moves(states)
+        successors, chances = self.dynamics._checked_transitions(states)  # One call gives both jumps and rates.
+        return moves_among(states, np.concatenate([states[:, None], successors], axis=1), self._killed(states, chances))
 
     def _drawn_moves(self, states: Array, draws: Array, evened: int = 0) -> tuple[Array, Array, Array]:
         if self.rule.killing is None:

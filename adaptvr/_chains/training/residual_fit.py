@@ -76,7 +76,8 @@ class ResidualFit:
             ((1 if route is None else 3) / max(abs(log_start), 5), log_start) if np.isfinite(log_start) else (0.0, 0.0)
         )
 
-    def improved(self, approximator: P, max_iterations: int, float32: bool = False) -> P:
+    def improved(self, approximator: P, max_iterations: int, float32: bool = False, share: float = 1.0) -> P:
+        """It may take this `share` of the budget."""
         graph, largest = self.graph, self.task.problem._largest_value
 
         def anchored(outputs: Array) -> tuple[Array, Backup]:
@@ -105,7 +106,7 @@ class ResidualFit:
 
             return np.append(roots * errors, pin * gap), jacobian
 
-        return approximator._minimised(graph.states, residuals, max_iterations, self.task.budget, float32)
+        return approximator._minimised(graph.states, residuals, max_iterations, self.task.budget.share(share), float32)
 
 
 def _robust_roots(sizes: Array, weights: Array, least: float) -> Array:

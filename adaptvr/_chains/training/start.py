@@ -95,7 +95,8 @@ def first_approximator(task: Task, initial: InitialValues) -> Differentiable:
     if task.problem._has_step_limit:
         return first
     fit = ResidualFit(task, Rows.unanchored(states), float(initial.values[0]))
-    return fit.improved(first, max_iterations=int(np.clip(initial.path_lengths.length / 100, 10, 30)), float32=True)
+    max_iterations = int(np.clip(initial.path_lengths.length / 100, 10, 30))
+    return fit.improved(first, max_iterations, float32=True, share=SEARCH_SHARE)
 
 
 def _is_covered(route: InitialValues, planes: list[_Plane]) -> bool:
