@@ -75,6 +75,7 @@ def calls(wait):
         "monte_carlo, path": partial(av.monte_carlo, path, **many),
         "importance_sampling, listed chain": partial(av.importance_sampling, listed, lambda x: 1.0 + x[:, 0], **many),
         "importance_sampling, event": partial(av.importance_sampling, event, [stats.norm(1.8)] * 5, **many),
+        "weight_windows": partial(av.weight_windows, listed, lambda x: 1.0 + x[:, 0], **many),
         "martingale_control_variate": partial(av.martingale_control_variate, listed, lambda x: x[:, 0] / 60, **many),
         "control_variates": partial(av.control_variates, mean, lambda x: x[:, 0], 0.0, **many),
         "self_normalised": partial(av.self_normalised, mean, proposal=[stats.norm(0.1)] * 5, **many),

@@ -189,9 +189,10 @@ class ContinuedWalk(BatchWalk):
                 rest, shape = self.rest.run(len(arrivals), rng, budget, max_length, starts=arrivals), (-1, self.copies)
                 earned[hits] += (rest.scores * np.exp(rest.log_units)).reshape(shape)
                 lengths[hits] += rest.lengths.reshape(shape).sum(axis=1)
-                cut_off[hits] = rest.cut_off.reshape(shape).any(axis=1)
+                is_cut = rest.cut_off.reshape(shape).any(axis=1)
+                cut_off[hits] |= is_cut  # A family in weight windows may have paid and yet been cut off.
                 # A path that is cut off has the greatest length only if one of its copies does.
-                lengths[hits[cut_off[hits]]] = rest.lengths.reshape(shape).max(axis=1)[cut_off[hits]]
+                lengths[hits[is_cut]] = rest.lengths.reshape(shape).max(axis=1)[is_cut]
         return replace(paths, lengths=lengths, cut_off=cut_off), earned
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,8 +88,9 @@ class ChainVisits:
 
     def none_for(self, count: int) -> ChainVisits:
         """The same columns, for paths that made no jump."""
-        columns = (getattr(self, own.name) for own in fields(self)[1:])
-        return ChainVisits(np.zeros(count, dtype=np.int64), *(None if own is None else own[:0] for own in columns))  # type: ignore[arg-type]
+        columns: list[Any] = [getattr(self, own.name) for own in fields(self)[1:]]
+        columns = [None if own is None else own[:0] for own in columns]
+        return ChainVisits(np.zeros(count, dtype=np.int64), *columns)
 
     def only(self, paths: Array) -> ChainVisits:
         kept = np.repeat(paths, self.counts)
@@ -120,7 +121,7 @@ class Paths:
     def only(self, kept: Array) -> Paths:
         """The scores and visits of the marked paths."""
         columns = self.scores, self.log_units, self.lengths, self.paid, self.cut_off, self.log_exploration_weights
-        return Paths(*(column[kept] for column in columns), self.visits and self.visits.only(kept))
+        return replace(Paths(*(column[kept] for column in columns)), visits=self.visits and self.visits.only(kept))
 
     @classmethod
     def joined(cls, parts: list[Paths]) -> Paths:

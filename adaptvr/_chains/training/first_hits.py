@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from adaptvr._base.budget import Budget
+from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._chains.estimators.chain_run import walk_on
 from adaptvr._chains.problems.horizon import Deadline
 from adaptvr._chains.sampling.jump_walk import JumpWalk
@@ -42,14 +42,13 @@ def hitting_paths(simulator: Simulator, proposal: Measure | None, deadline: Dead
     whole, found, scale = simulator.task.budget, list[Paths](), 1.0
     share, limit = whole.share(SEARCH_SHARE), FIRST_SEARCH_LENGTH
     while limit <= LAST_SEARCH_LENGTH:
-        for count, length in _batches(simulator.chain._kinds(), limit):
-            if found and not share.allows(count):
+        for wanted, length in _batches(simulator.chain._kinds(), limit):
+            if found and not share.allows(wanted):
                 return Paths.joined(found)
-            budget = share if found or share.allows(count) else whole.share(SEARCH_SHARE)
-            count = min(
-                scale * count, budget.evaluations_left / length * 4, RECORDED_ENTRIES / length / _size(simulator)
-            )
-            count = max(int(count), 8)
+            budget = share if share.allows(wanted) else whole.share(SEARCH_SHARE)
+            # Most paths end early, so a batch may plan for more steps than it can afford.
+            steps = min(4 * budget.evaluations_left, RECORDED_ENTRIES / len(simulator.chain.initial_state))
+            count = max(int(min(scale * wanted, steps / length)), FEWEST_SEARCH_PATHS // 8)
             whole.charge(count)
             if (paths := _paying_paths(simulator, proposal, deadline, count, length, budget)) is not None:
                 found.append(paths)
@@ -59,11 +58,9 @@ def hitting_paths(simulator: Simulator, proposal: Measure | None, deadline: Dead
         if found and 2 * min(paths.lengths.min() for paths in found) < limit:
             break
         limit *= 2
+    if not found and scale < 1:  # A search that was cut short has not shown that the target is out of reach.
+        raise BudgetExhausted
     return Paths.joined(found) if found else None
-
-
-def _size(simulator: Simulator) -> int:
-    return len(simulator.chain.initial_state)
 
 
 def _batches(kinds: int, limit: int) -> Iterator[tuple[int, int]]:
