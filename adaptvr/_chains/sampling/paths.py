@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,7 +121,8 @@ class Paths:
     def only(self, kept: Array) -> Paths:
         """The scores and visits of the marked paths."""
         columns = self.scores, self.log_units, self.lengths, self.paid, self.cut_off, self.log_exploration_weights
-        return replace(Paths(*(column[kept] for column in columns)), visits=self.visits and self.visits.only(kept))
+        parts: list[Any] = [*(column[kept] for column in columns), self.visits and self.visits.only(kept)]
+        return Paths(*parts)
 
     @classmethod
     def joined(cls, parts: list[Paths]) -> Paths:

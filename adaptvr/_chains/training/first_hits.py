@@ -49,7 +49,8 @@ def hitting_paths(simulator: Simulator, proposal: Measure | None, deadline: Dead
             # Most paths end early, so a batch may plan for more steps than it can afford.
             steps = min(4 * budget.evaluations_left, RECORDED_ENTRIES / len(simulator.chain.initial_state))
             count = max(int(min(scale * wanted, steps / length)), FEWEST_SEARCH_PATHS // 8)
-            whole.charge(count)
+            if not whole.allows(count):
+                raise BudgetExhausted
             if (paths := _paying_paths(simulator, proposal, deadline, count, length, budget)) is not None:
                 found.append(paths)
             if not budget.allows(count):  # Fewer paths will get further.
