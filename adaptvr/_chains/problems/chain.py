@@ -23,7 +23,7 @@ from adaptvr._base.fingerprint import FAR_STEPS, PROBED_STATES, PROBED_STEPS, fi
 from adaptvr._base.problem import Problem
 from adaptvr._base.typing import Array
 from adaptvr._chains.problems.branches import Branches, drawn_rows, offsets_of
-from adaptvr._chains.problems.graph import graph_around
+from adaptvr._chains.problems.graph import block_size, graph_around
 
 WHOLE_STATES = "States are integers because `initial_state` is: give that as floats, such as [1.0]."
 
@@ -199,9 +199,7 @@ class Chain(Problem, ABC):
 
     def _moves(self, states: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Row offsets, then the kind, probability, origin and successor of each possible move."""
-        successors, probabilities = self._checked_transitions(states)
-        offsets, owners, kinds, chances = possible_moves(probabilities)
-        return offsets, kinds, chances, states[owners], successors[owners, kinds]
+        return moves_among(states, *self._checked_transitions(states))
 
     def _drawn_moves(self, states: Array, draws: Array, evened: int = 0) -> tuple[Array, Array, Array]:
         """For uniform `draws`: each state's kind of move, its successor, and the total rate, 0 in a dead end.
@@ -214,7 +212,8 @@ class Chain(Problem, ABC):
 
     def _arrivals(self, states: Array, kinds: Array) -> Array:
         """The state that each reaches by a move of this kind, even if a path stops there."""
-        return self._checked_transitions(states)[0][np.arange(len(states)), kinds]
+        blocks = np.array_split(np.arange(len(states)), 1 + (len(states) - 1) // block_size(self))
+        return np.concatenate([self._checked_transitions(states[own])[0][own - own[0], kinds[own]] for own in blocks])
 
     def _outcomes(self, origins: Array, successors: Array) -> tuple[Array, Array]:
         """The cost of each step, and whether it ends the path."""
@@ -246,6 +245,8 @@ class Chain(Problem, ABC):
         checks.rows_sum_to_one("transitions", np.where(sums == 0, 1, sums), states)
         meaning = "successors (n, k, d) as its first result"
         successors = checks.shaped("transitions", result[0], states, (*shape, states.shape[1]), meaning)
+        if successors.dtype == states.dtype and states.dtype.kind == "i":  # Nothing can be wrong with these.
+            return successors, probabilities
         successors = finite_array("transitions(states)[0]", np.where(probabilities[..., None] > 0, successors, 0))
         converted = successors.astype(states.dtype, copy=False)
         checks.reject("transitions", successors, converted != successors, states, WHOLE_STATES)
@@ -262,6 +263,13 @@ class Chain(Problem, ABC):
     def _start(self) -> Array:
         """The initial state as a batch of one."""
         return checks.state_vector("initial_state", self.initial_state)[None]
+
+
+def moves_among(states: Array, successors: Array, weights: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """What `Chain._moves` gives, from all the successors `(n, k, d)` and their weights `(n, k)`."""
+    offsets, owners, kinds, chances = possible_moves(weights)
+    arrivals = successors.reshape(-1, states.shape[1]).take(owners * weights.shape[1] + kinds, axis=0)
+    return offsets, kinds, chances, states.take(owners, axis=0), arrivals
 
 
 def possible_moves(weights: Array) -> tuple[Array, Array, Array, Array]:

@@ -5,7 +5,7 @@ the same paths as `BatchWalk`, which is the plain form that it is tested against
 """
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from adaptvr._chains.problems.graph import later
 from adaptvr._chains.problems.horizon import jump_process_of
 from adaptvr._chains.problems.jump_process import JumpProcess
 from adaptvr._chains.sampling.batch_walk import BatchWalk
-from adaptvr._chains.sampling.measures import SMALLEST_PROBABILITY, ZeroVariance
+from adaptvr._chains.sampling.measures import ZeroVariance
 from adaptvr._chains.sampling.paths import ChainVisits, Exploration, Paths
 from adaptvr._chains.tuning import HAZARD_WINDOW, HOPELESS_SHARE, SHORTEST_WINDOW, STEEPEST_TIME_POWER, TIME_DIFFERENCE
 
@@ -35,16 +35,16 @@ class JumpWalk(BatchWalk):
     def process(self) -> JumpProcess:
         return jump_process_of(self.chain)
 
-    def run(
+    def _run(
         self,
         count: int,
         rng: np.random.Generator,
         budget: Budget,
         max_length: int,
-        exploration: Exploration | None = None,
-        record: bool = False,
-        starts: Array | None = None,
-        watch: None = None,  # type: ignore[override]  # Compiled steps cannot be watched.
+        exploration: Exploration | None,
+        record: bool,
+        starts: Array | None,
+        watch: object,  # Compiled steps cannot be watched.
     ) -> Paths:
         from adaptvr._chains.sampling.walk_kernels import advance, possible_jumps
 
@@ -85,7 +85,8 @@ class JumpWalk(BatchWalk):
 
         log_units, cut_off = figures[:, 0], np.zeros(count, dtype=bool)
         cut_off[paths] = True
-        log_units[paths] += values
+        log_weights = log_units[paths]
+        log_units[paths] += measure.log_remainders(values)
         paid = figures[:, 3] > 0
         scored = (paid | cut_off) & np.isfinite(log_units)
         visits = _visits(history, count) if history else None
@@ -93,9 +94,11 @@ class JumpWalk(BatchWalk):
         if lasts is not None and self.chain._has_deadline:
             lasts[:, -1] = figures[:, 5]
         exits = () if lasts is None else (lasts, figures[:, 4].astype(np.int32))
-        return Paths(
+        result = Paths(
             1.0 * scored, np.where(scored, log_units, 0), lengths, paid, cut_off, figures[:, 1], visits, *exits
         )
+        ends = np.column_stack([states.T, times]) if self.chain._has_deadline else states.T
+        return result if record else replace(result, cut_states=ends, cut_log_weights=log_weights)
 
     def _settings(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The `measure` and `clock` arguments of `advance`."""
@@ -105,7 +108,7 @@ class JumpWalk(BatchWalk):
                 float(np.log(HOPELESS_SHARE)),
                 float(self.measure.log_scale),
                 self.measure.unknown_share,
-                SMALLEST_PROBABILITY,
+                self.measure.smallest_probability,
             ),
             (HAZARD_WINDOW, last_window, TIME_DIFFERENCE, STEEPEST_TIME_POWER),
         )
