@@ -84,8 +84,19 @@ class Differentiable(Approximator):
         return marquardt_scales(curvatures)
 
     def _gradients(self, states: Array) -> Array:
-        """The gradient of each state's output in the parameters."""
+        """The gradient of each state's output in the parameters. Call it on what `_narrowed` gives."""
         return self._jacobian(self.parameters_, self._inputs(states), sparse.eye_array(len(states), format="csr"))
+
+    def _narrowed(self, states: Array, errors: Array, weights: Array) -> Self:
+        """The same function, with few enough parameters for `_gradients` and for a dense system in all of them.
+
+        If it has to give up some directions, it keeps the one in which these weighted errors fall fastest.
+        """
+        return self
+
+    def _widened(self) -> Self:
+        """The same function, with all its parameters again."""
+        return self
 
     def _can_grow(self) -> bool:
         return False

@@ -11,10 +11,12 @@ import numpy as np
 from adaptvr._approximators.differentiable import Differentiable
 from adaptvr._approximators.features import FEATURES_PER_COORDINATE, StateBox
 from adaptvr._approximators.float32_fit import minimise_in_float32
+from adaptvr._approximators.lbfgs import quasi_newton
 from adaptvr._approximators.marquardt import Residuals
+from adaptvr._approximators.module_subspace import ModuleSubspace
 from adaptvr._approximators.tanh_network import TanhNetwork
 from adaptvr._base.arguments import whole_number
-from adaptvr._base.budget import Budget
+from adaptvr._base.budget import Budget, budget_in_force
 from adaptvr._base.typing import Array, StateFunction
 
 if TYPE_CHECKING:
@@ -26,6 +28,8 @@ DEFAULT_HEADS = 6  # A net for log v has this many heads by default.
 LARGEST_IN_FLOAT32 = 5000.0  # If a head's absolute weights add up to more, float32 is too coarse for it.
 MOST_IN_FLOAT64 = 2000  # A net for log v with more parameters is fitted in float32, some parameters at a time.
 LARGEST_SCALE = 10.0  # If the heads had a larger scale, their damping would hold the hidden layers still.
+QUASI_NEWTON_ITERATIONS = 4  # A large module gets this many of L-BFGS for each iteration that a trainer asks for.
+FIRST_STEP = 0.03  # L-BFGS first tries a step of this length in the weights.
 
 
 class NeuralNet(Differentiable):
@@ -138,6 +142,8 @@ class NeuralNet(Differentiable):
         budget: Budget | None = None,
         float32: bool = False,
     ) -> Self:
+        if self._has_large_module:
+            return self._widened()._minimised_in_turns(states, residuals, max_iterations, budget or budget_in_force())
         is_large = self.module is None and len(self.parameters_) > MOST_IN_FLOAT64 and self.log_
         fast = self._fast_network(is_large) if float32 or is_large else None
         if fast is None:
@@ -148,6 +154,38 @@ class NeuralNet(Differentiable):
             self._damping, self._damping_scales,
         )  # fmt: skip
         return self._with(parameters_=parameters, _damping=damping)
+
+    @property
+    def _has_large_module(self) -> bool:
+        return getattr(self._network, "is_large", False)
+
+    def _minimised_in_turns(self, states: Array, residuals: Residuals, max_iterations: int, budget: Budget) -> Self:
+        """L-BFGS moves all the weights. Levenberg-Marquardt then settles a few, to a precision that L-BFGS lacks."""
+        network, inputs, offsets = self._network, self._inputs(states), self._offsets(states)
+
+        def loss(parameters: Array) -> tuple[float, Array]:
+            errors, derivatives = residuals(network.forward(parameters, inputs) + offsets)
+            return float(errors @ errors), network.gradient(parameters, inputs, 2 * errors @ derivatives())
+
+        iterations = QUASI_NEWTON_ITERATIONS * max_iterations
+        parameters = quasi_newton(loss, self.parameters_, iterations, budget, FIRST_STEP)
+        subspace, parameters = ModuleSubspace.through(network, parameters, None)
+        narrow = self._with(_network=subspace, parameters_=parameters)
+        return Differentiable._minimised(narrow, states, residuals, max_iterations, budget)._widened()  # type: ignore[return-value]
+
+    def _narrowed(self, states: Array, errors: Array, weights: Array) -> Self:
+        if not self._has_large_module:
+            return self
+        network, parameters = self._network.widened(self.parameters_)
+        gradient = network.gradient(parameters, self._inputs(states), errors * weights / weights.sum())
+        subspace, parameters = ModuleSubspace.through(network, parameters, gradient)
+        return self._with(_network=subspace, parameters_=parameters)
+
+    def _widened(self) -> Self:
+        if isinstance(self._network, TanhNetwork):
+            return self
+        network, parameters = self._network.widened(self.parameters_)
+        return self._with(_network=network, parameters_=parameters)
 
     def _inputs(self, states: Array) -> Array:
         return self._box.features(states) if self.module is None else self._box.scaled(states)

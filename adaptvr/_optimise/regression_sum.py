@@ -60,6 +60,7 @@ def fitted_by(
     optimiser: Optimiser, task: Task, approximator: Differentiable, states: Array, outputs: Array, weights: Array
 ) -> Differentiable:
     """The approximator after a few epochs of the optimiser. Its parameters are NaN if that diverged."""
+    approximator = approximator._narrowed(states, approximator._outputs(states) - outputs, weights)
     problem = RegressionSum(approximator, states, outputs, weights)
     # Rows that are visited again are not evaluations of the model.
     training = Training(
@@ -71,4 +72,4 @@ def fitted_by(
     solution: Any = training.result()
     return approximator._with(
         parameters_=problem._own(solution.parameters_) * (np.nan if training.ended == "failed" else 1)
-    )
+    )._widened()

@@ -1,4 +1,4 @@
-"""Neural control variates: a net's control is fitted by Levenberg-Marquardt, with early stopping on held-out rows."""
+"""Neural control variates: a net's control is fitted by least squares, with early stopping on held-out rows."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from adaptvr._approximators.lbfgs import quasi_newton
 from adaptvr._approximators.marquardt import minimise
 from adaptvr._approximators.neural_net import NeuralNet
 from adaptvr._base.typing import Array
@@ -19,6 +20,7 @@ from adaptvr._stein.network import FieldNetwork, Network
 from adaptvr._stein.polynomials import MOST_TERMS
 from adaptvr._stein.tuning import (
     FASTEST_NET_PROGRESS,
+    LARGE_NET_ITERATIONS_PER_STEP,
     MOST_NET_ROWS,
     NET_ITERATIONS_PER_STEP,
     NET_PROGRESS_RATIO,
@@ -36,7 +38,7 @@ def net_candidates(settings: NeuralNet, data: SteinData, most_steps: int, patien
         return ModuleGradient.started(settings.module, data.points, data.rng)
 
     networks = {column: started() for column in np.flatnonzero(data.units).tolist()}
-    if any(len(network.parameters) > MOST_TERMS for network in networks.values()):
+    if settings.module is None and any(len(network.parameters) > MOST_TERMS for network in networks.values()):
         raise ValueError(
             f"A net for {data.dimension} coordinates has more than {MOST_TERMS:,} weights. Use narrower `hidden` "
             "layers, or another approximator."
@@ -63,7 +65,8 @@ class _Steps:
     def __call__(self, data: SteinData) -> tuple[Fit, Sequence[Candidate]]:
         rows, exact = np.flatnonzero(~data.is_held), data.exact_part(None)
         size = len(self.network.parameters)
-        count = min(len(rows), int(max(min(NET_WORK / size**2, MOST_NET_ROWS), NET_ROWS_PER_WEIGHT * size)))
+        wanted = max(min(NET_WORK / max(size, 1) ** 2, MOST_NET_ROWS), NET_ROWS_PER_WEIGHT * size)
+        count = min(len(rows), int(min(wanted, MOST_NET_ROWS) if self.network.is_large else wanted))
         rows = rows[np.arange(count) * len(rows) // count]
         points, scores, values = data.points[rows], data.scores[rows], data.values[rows, self.column]
         roots = np.sqrt(data.weights[rows] / data.weights[rows].sum())
@@ -91,15 +94,19 @@ class _Steps:
             curvature = jacobian.T @ jacobian - overlaps.T @ overlaps + decay * np.eye(size)
             return curvature, errors[: len(rows)] @ jacobian + decay * parameters
 
-        parameters, damping = minimise(
-            residuals,
-            self.network.parameters,
-            NET_ITERATIONS_PER_STEP,
-            data.budget,
-            self.damping,
-            equations,
-            _even_scales,
-        )
+        def loss(parameters: Array) -> tuple[float, Array]:
+            errors = residuals(parameters)[0]
+            network = replace(self.network, parameters=parameters)
+            gradient = network.pulled_back(points, scores, roots * errors[: len(rows)]) + decay * parameters
+            return float(errors @ errors), 2 * gradient
+
+        start, damping = self.network.parameters, self.damping
+        if self.network.is_large:
+            parameters = quasi_newton(loss, start, LARGE_NET_ITERATIONS_PER_STEP, data.budget)
+        else:
+            parameters, damping = minimise(
+                residuals, start, NET_ITERATIONS_PER_STEP, data.budget, damping, equations, _even_scales
+            )
         network = replace(self.network, parameters=parameters)
         fit = self._judged(data, network, np.linalg.lstsq(free, left(network))[0])
         variance = fit.variances[self.column] / data.weights[data.is_held].sum()

@@ -31,6 +31,15 @@ class Network(Features):
     def gradients(self, points: Array, scores: Array) -> Array:
         """The feature's gradient in the parameters, with a row for each point."""
 
+    @property
+    def is_large(self) -> bool:
+        """Whether it has too many parameters for `gradients`."""
+        return False
+
+    def pulled_back(self, points: Array, scores: Array, cotangents: Array) -> Array:
+        """The gradient of ``cotangents · feature`` in the parameters."""
+        return cotangents @ self.gradients(points, scores)
+
 
 @dataclass(frozen=True, eq=False)
 class FieldNetwork(Network):

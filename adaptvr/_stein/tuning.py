@@ -107,6 +107,8 @@ FEWEST_NET_ROWS = 300
 # Levenberg-Marquardt iterations between checks on the held-out rows. Raising it trains further, and notices overfitting
 # later.
 NET_ITERATIONS_PER_STEP = 8
+# The same for L-BFGS, which trains a module that is too large for that method.
+LARGE_NET_ITERATIONS_PER_STEP = 50
 # Rows times weights squared that one iteration may cost. Raising it gives a net more rows, more slowly.
 NET_WORK = 4e8
 # Rows that this allowance gives at most. Raising it does the same for small nets.

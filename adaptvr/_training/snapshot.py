@@ -115,7 +115,7 @@ class _Writer:
         if torch is not None and isinstance(value, torch.Size):
             return "size", list(value), ()
         if torch is not None and isinstance(value, torch.Tensor):
-            return "tensor", value.requires_grad, (value.detach().numpy(),)
+            return "tensor", value.requires_grad, (value.detach().cpu().numpy(),)
         if torch is not None and isinstance(value, torch.nn.Module):
             for original in self.snapshots.known.values():
                 if type(original) is type(value) and repr(original) == repr(value):
@@ -190,7 +190,8 @@ def _torch_object(kind: str, name: Any, parts: list[Any]) -> Any:
     if kind != "module" or not isinstance(parts[0], torch.nn.Module):
         raise ValueError(f"a part of kind {kind!r:.40}")
     module = copied(parts[0]).train(name)
-    module.load_state_dict(parts[1], assign=True)
+    devices = {key: own.device for key, own in module.state_dict().items()}
+    module.load_state_dict({key: own.to(devices[key]) for key, own in parts[1].items()}, assign=True)
     return module
 
 

@@ -192,14 +192,15 @@ class ASA(ValueTrainer):
             (ticks, ASA_LINEAR_DAMPING) if is_linear else (ASA_GRAM_TICKS, state.memory or ASA_FIRST_NET_DAMPING)
         )
         for _ in range(ticks // stretch):
+            misses = approximator._outputs(seen.states) - seen.targets
+            approximator = approximator._narrowed(seen.states, np.where(np.isfinite(misses), misses, 0), seen.weights)
             jacobian = approximator._gradients(seen.states)
             inverse, moved = _inverse_gram(approximator, jacobian, seen.weights, damping), approximator
             for _ in range(stretch):
                 moved, states = self._tick(task, moved, states, inverse, size, batch.path_lengths.limit)
             predicted = approximator._outputs(seen.states) + jacobian @ (moved.parameters_ - approximator.parameters_)
             surprise = np.abs(moved._outputs(seen.states) - predicted).max()
-            if surprise < ASA_LARGEST_SURPRISE:
-                approximator = moved
+            approximator = (moved if surprise < ASA_LARGEST_SURPRISE else approximator)._widened()
             damping = max(damping * (0.7 if surprise < ASA_LARGEST_SURPRISE / 4 else 4), ASA_LEAST_NET_DAMPING)
         return approximator, damping
 
