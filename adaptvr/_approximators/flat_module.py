@@ -18,6 +18,7 @@ from adaptvr._base.typing import Array
 
 MOST_SOLVED = 1200  # At most this many weights are in a dense system, which bounds the cost of a step.
 ENTRIES_AT_ONCE = 4_000_000  # At most this many activations, or entries of rows' gradients, are held at once.
+FAN_IN_POWER, BIAS_UNIT = 0.75, 0.3  # With equal steps in all weights, L-BFGS would stall on the widest layer.
 
 _here = threading.local()
 
@@ -57,10 +58,19 @@ class FlatModule:
 
     @property
     def solved(self) -> Array:
-        """The positions of the weights that a dense system holds: whole tensors that fit, from the last one back."""
+        """The positions of the weights that a dense system holds: the smallest tensors, as many as fit."""
         names = self._solved_names()
         is_solved = [np.full(shape.numel(), name in names) for name, shape in self.shapes.items()]
         return np.flatnonzero(np.concatenate([*is_solved, np.zeros(0, dtype=bool)]))
+
+    @property
+    def units(self) -> Array:
+        """Each weight's natural step. The more inputs a unit sums, the less each of its weights should move."""
+        steps = [
+            np.full(shape.numel(), max(shape[1:].numel(), 1) ** -FAN_IN_POWER if len(shape) > 1 else BIAS_UNIT)
+            for shape in self.shapes.values()
+        ]
+        return np.concatenate([*steps, np.zeros(0)])
 
     def width(self) -> int:
         """The number of features."""
@@ -153,11 +163,11 @@ class FlatModule:
         return outputs.numel() == count or (outputs.numel() > 0 and (count == 1 or outputs.shape[:1] == (count,)))
 
     def _solved_names(self) -> list[str]:
-        names, room = list[str](), MOST_SOLVED
-        for name, shape in reversed(self.shapes.items()):
-            if shape.numel() <= room:
-                names, room = [name, *names], room - shape.numel()
-        return names
+        # Of two tensors of one size the later comes first, as the output is more nearly linear in it.
+        by_size = sorted(list(self.shapes)[::-1], key=lambda name: self.shapes[name].numel())
+        totals = itertools.accumulate(self.shapes[name].numel() for name in by_size)
+        fitting = {name for name, total in zip(by_size, totals, strict=True) if total <= MOST_SOLVED}
+        return [name for name in self.shapes if name in fitting]
 
     def _working(self) -> _Working:
         copies = vars(_here).setdefault("copies", weakref.WeakKeyDictionary())

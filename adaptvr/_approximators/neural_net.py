@@ -1,4 +1,4 @@
-"""A small neural network."""
+"""A small neural network, or a user's torch module of any size."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ LARGEST_IN_FLOAT32 = 5000.0  # If a head's absolute weights add up to more, floa
 MOST_IN_FLOAT64 = 2000  # A net for log v with more parameters is fitted in float32, some parameters at a time.
 LARGEST_SCALE = 10.0  # If the heads had a larger scale, their damping would hold the hidden layers still.
 QUASI_NEWTON_ITERATIONS = 4  # A large module gets this many of L-BFGS for each iteration that a trainer asks for.
-FIRST_STEP = 0.03  # L-BFGS first tries a step of this length in the weights.
+FIRST_STEP = 0.03  # L-BFGS first tries a step of this length, in the weights' units.
 
 
 class NeuralNet(Differentiable):
@@ -43,8 +43,9 @@ class NeuralNet(Differentiable):
     ----------
     module : torch.nn.Module, optional
         Your own network in place of that one. It maps states scaled to about [−1, 1], shape ``(n, d)``, to
-        ``(n,)`` or ``(n, 1)``, and a plane is added to it. A float64 copy is trained, in evaluation mode. If
-        it has more than 1,200 weights, that many are trained and the rest stay as they are.
+        ``(n,)`` or ``(n, 1)``, and a plane is added to it. For a `ContinuousChain`'s sampler or control, it maps
+        the whitened state, with the time as a last column if the chain has `steps`, to features ``(n, k)``. A copy
+        is trained, on the module's device and in evaluation mode: all the weights that require a gradient.
     hidden : sequence of int, optional
         The width of each hidden layer.
     heads : int, optional
@@ -167,11 +168,12 @@ class NeuralNet(Differentiable):
             errors, derivatives = residuals(network.forward(parameters, inputs) + offsets)
             return float(errors @ errors), network.gradient(parameters, inputs, 2 * errors @ derivatives())
 
+        units = np.append(np.ones(network.inputs + 1), network.units)
         iterations = QUASI_NEWTON_ITERATIONS * max_iterations
-        parameters = quasi_newton(loss, self.parameters_, iterations, budget, FIRST_STEP)
+        parameters = quasi_newton(loss, self.parameters_, iterations, budget, FIRST_STEP * units)
         subspace, parameters = ModuleSubspace.through(network, parameters, None)
         narrow = self._with(_network=subspace, parameters_=parameters)
-        return Differentiable._minimised(narrow, states, residuals, max_iterations, budget)._widened()  # type: ignore[return-value]
+        return super(NeuralNet, narrow)._minimised(states, residuals, max_iterations, budget)._widened()
 
     def _narrowed(self, states: Array, errors: Array, weights: Array) -> Self:
         if not self._has_large_module:
@@ -182,7 +184,7 @@ class NeuralNet(Differentiable):
         return self._with(_network=subspace, parameters_=parameters)
 
     def _widened(self) -> Self:
-        if isinstance(self._network, TanhNetwork):
+        if not (self._has_large_module or isinstance(self._network, ModuleSubspace)):
             return self
         network, parameters = self._network.widened(self.parameters_)
         return self._with(_network=network, parameters_=parameters)

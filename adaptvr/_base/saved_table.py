@@ -39,6 +39,7 @@ CLASSES: dict[str, tuple[str, ...]] = {
     # _approximators
     "FastNetwork": ("_approximators.fast_network:FastNetwork", "approximators._fast_network:FastNetwork"),
     "StateBox": ("_approximators.features:StateBox", "approximators._features:StateBox"),
+    "FlatModule": ("_approximators.flat_module:FlatModule",),
     "KernelRidge": ("_approximators.kernel_ridge:KernelRidge", "approximators._kernel_ridge:KernelRidge"),
     "LinearBasis": ("_approximators.linear_basis:LinearBasis", "approximators._linear_basis:LinearBasis"),
     "ModuleNetwork": ("_approximators.module_network:ModuleNetwork", "approximators._module_network:ModuleNetwork"),
@@ -94,6 +95,7 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "ControlState": ("_continuous.control_training:ControlState", "training._noise_control:ControlState"),
     "FittedState": ("_continuous.fitted_td:FittedState", "training._continuous_value:FittedState"),
     "Mesh": ("_continuous.mesh:Mesh",),
+    "ModuleVector": ("_continuous.module_vector:ModuleVector",),
     "NoiseControl": ("_continuous.learned:NoiseControl", "approximators._noise_guides:NoiseControl"),
     "NoiseSampler": ("_continuous.learned:NoiseSampler", "approximators._noise_guides:NoiseSampler"),
     "ContinuousChain": ("_continuous.problems:ContinuousChain", "problems._continuous_chain:ContinuousChain"),

@@ -18,10 +18,11 @@ import numpy as np
 
 from adaptvr._base.typing import Array
 from adaptvr._continuous.estimators import controlled
-from adaptvr._continuous.gauss_newton import Loss, descend, fitted_value
+from adaptvr._continuous.gauss_newton import Level, Loss, descend, fitted_value
 from adaptvr._continuous.hermite import hermite_terms, mean_zero_terms, term_count
 from adaptvr._continuous.learned import NoiseControl
 from adaptvr._continuous.measures import NoiseMeasure
+from adaptvr._continuous.module_vector import ModuleVector, own_module, vector_kind
 from adaptvr._continuous.paths_on_workers import continuous_paths
 from adaptvr._continuous.problems import ContinuousChain
 from adaptvr._continuous.recorded_steps import RecordedSteps
@@ -32,6 +33,7 @@ from adaptvr._continuous.tuning import (
     FEWEST_PAYING_PATHS,
     FIRST_NEWTON_DAMPING,
     HERMITE_DEGREE_SCALE,
+    LARGE_MODULE_PARAMETERS,
     MOST_BATCH_PATHS,
     MOST_PATHS_PER_PARAMETER,
     PLAIN_PILOT_PATHS,
@@ -58,6 +60,14 @@ def batch_size(task: Task, length: float, parameters: int, features: int = 0) ->
     )
     steps = min(3e6, 5e7 / max(features, len(task.problem.initial_state) * 4), task.budget.evaluations_left / 3)
     return int(max(min(wanted, MOST_BATCH_PATHS, steps / length, 2e7 / parameters), 16))
+
+
+def batch_size_for(task: Task, length: float, vector: VectorApproximator) -> int:
+    solved = len(vector.solved)
+    parameters = solved if solved == len(vector.parameters) else max(solved, LARGE_MODULE_PARAMETERS)
+    # A module's features are worked out a block at a time, and only its inputs are kept.
+    features = vector.frame.size + 1 if isinstance(vector, ModuleVector) else vector.shapes[0][1]
+    return batch_size(task, length, parameters, features)
 
 
 def plain_pilot(task: Task) -> Walked:
@@ -124,15 +134,16 @@ class ControlLeastSquares(Trainer):
         dimension, count = chain._dimension, term_count(chain._dimension)
         degrees = np.repeat(np.arange(hermite_terms(dimension)[0]), dimension)
         scales = HERMITE_DEGREE_SCALE ** np.concatenate([degrees, np.ones(count - len(degrees))])
-        vector = VectorApproximator.of(task.approximator, times, states, chain.steps or 0, scales, count, task.rng)
-        return NoiseControl(own_functions(task.approximator))._with(
+        given = task.approximator
+        vector = vector_kind(given).of(given, times, states, chain.steps or 0, scales, count, task.rng)
+        return NoiseControl(own_functions(given), own_module(given))._with(
             log_=False, n_features_in_=states.shape[1], _dimension=dimension, _vector=vector, _unit=0.0,
             **fitted_value(times[:1], states[:1], np.zeros(1), 0, task.rng),
         )  # fmt: skip
 
     def _with_fresh_paths(self, task: Task, state: ControlState) -> tuple[ControlState, Walked]:
         chain, control = task.problem, state.control
-        count = batch_size(task, state.length, len(control._vector.parameters), control._vector.shapes[0][1])
+        count = batch_size_for(task, state.length, control._vector)
         walked = continuous_paths(task, controlled(chain, control), count, records=True)
         totals, length = _totals(walked), float(walked.lengths.mean())
         # The first batch sets the unit, so that the coefficients to be learned are of order 1.
@@ -161,7 +172,7 @@ def _variance(vector: VectorApproximator, steps: RecordedSteps, totals: Array) -
         mean_zero_terms(steps.normals) * steps.discounts,
     )
 
-    def loss(trial: VectorApproximator) -> tuple[float, Callable[[], tuple[Array, Array]]]:
+    def loss(trial: VectorApproximator) -> Level:
         errors = steps.sums(steps.along(trial, inputs, increments)) - totals
         errors -= errors.mean()
 
@@ -169,6 +180,10 @@ def _variance(vector: VectorApproximator, steps: RecordedSteps, totals: Array) -
             jacobian = steps.by_path(steps.jacobian(trial, inputs, lambda _, rows: terms[:, rows]))
             return jacobian - jacobian.mean(axis=0), errors.astype(np.float32) @ jacobian
 
-        return float(errors @ errors), derivatives
+        def gradient() -> Array:
+            factors = steps.spread(errors)
+            return steps.gradient(trial, inputs, lambda _, rows: terms[:, rows] * factors[rows])
+
+        return Level(float(errors @ errors), derivatives, gradient)
 
     return loss

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from adaptvr._approximators.lbfgs import quasi_newton
 from adaptvr._approximators.marquardt import DampingRule, damped_descent
 from adaptvr._approximators.neural_net import NeuralNet
 from adaptvr._base.budget import Budget
@@ -13,14 +15,24 @@ from adaptvr._base.typing import Array
 from adaptvr._continuous.tuning import (
     FIRST_NEWTON_DAMPING,
     LEAST_NEWTON_DAMPING,
+    MODULE_FIRST_STEP,
+    MODULE_ITERATIONS,
     ROUGH_VALUE_ITERATIONS,
     ROUGH_VALUE_ROWS,
 )
 from adaptvr._continuous.vector_approximator import VectorApproximator
 
-# A loss gives its value, and a function that works out its derivatives if they are needed. Those are a Jacobian J, for
-# which JᵀJ stands for half the curvature, and half the gradient.
-Loss = Callable[[VectorApproximator], tuple[float, Callable[[], tuple[Array, Array]]]]
+
+class Level(NamedTuple):
+    """A loss's value, with functions that work out its derivatives if they are needed."""
+
+    value: float
+    # In the `solved` parameters: a Jacobian J, for which JᵀJ stands for half the curvature, and half the gradient.
+    derivatives: Callable[[], tuple[Array, Array]]
+    gradient: Callable[[], Array]  # This is half the gradient in all the parameters.
+
+
+Loss = Callable[[VectorApproximator], Level]
 
 
 def _easing(achieved: float) -> float:
@@ -34,21 +46,41 @@ CAUTIOUS = DampingRule(5, 6, _easing, least=LEAST_NEWTON_DAMPING, most_carried=1
 def descend(
     vector: VectorApproximator, loss: Loss, max_iterations: int, damping: float, budget: Budget
 ) -> tuple[VectorApproximator, float]:
-    """Take up to `max_iterations` steps. Returns the new approximator, and the damping to go on with."""
+    """Take up to `max_iterations` steps. Returns the new approximator, and the damping to go on with.
 
-    def in_parameters(parameters: Array) -> tuple[float, Callable[[], tuple[Array, Array]]]:
-        level, derivatives = loss(vector.at(parameters))
+    If those steps leave some parameters out, L-BFGS then moves them all.
+    """
+    solved = vector.solved
+
+    def moved(own: Array) -> VectorApproximator:
+        parameters = vector.parameters.copy()
+        parameters[solved] = own
+        return vector.at(parameters)
+
+    def in_solved(own: Array) -> tuple[float, Callable[[], tuple[Array, Array]]]:
+        level = loss(moved(own))
 
         def equations() -> tuple[Array, Array]:
-            jacobian, gradient = derivatives()
+            jacobian, gradient = level.derivatives()
             return (jacobian.T @ jacobian).astype(float), gradient.astype(float)
 
-        return level, equations
+        return level.value, equations
 
-    parameters, damping = damped_descent(
-        in_parameters, vector.parameters, max_iterations, budget, damping, _scales, CAUTIOUS
-    )
-    return vector.at(parameters), damping
+    def in_all(parameters: Array) -> tuple[float, Array]:
+        level = loss(vector.at(parameters))
+        return level.value, 2 * level.gradient()
+
+    if len(solved):
+        own, damping = damped_descent(
+            in_solved, vector.parameters[solved], max_iterations, budget, damping, _scales, CAUTIOUS
+        )
+        vector = moved(own)
+    if len(solved) < len(vector.parameters):
+        iterations = MODULE_ITERATIONS * max_iterations
+        vector = vector.at(
+            quasi_newton(in_all, vector.parameters, iterations, budget, MODULE_FIRST_STEP * vector.units)
+        )
+    return vector, damping
 
 
 def _scales(curvatures: Array) -> Array:
@@ -60,7 +92,7 @@ def regression(vector: VectorApproximator, times: Array, states: Array, targets:
     """The weighted squared distance of the first outputs from the rows of `targets`."""
     inputs, roots = vector.inputs(times, states), np.sqrt(weights, dtype=np.float32)
 
-    def loss(trial: VectorApproximator) -> tuple[float, Callable[[], tuple[Array, Array]]]:
+    def loss(trial: VectorApproximator) -> Level:
         outputs, entering = trial.forward(inputs)
         errors = ((outputs[: len(targets)] - targets) * roots).astype(np.float32).ravel()
 
@@ -69,20 +101,25 @@ def regression(vector: VectorApproximator, times: Array, states: Array, targets:
             jacobian = np.vstack([trial.jacobian(entering, row[:, None] * roots, 1) for row in rows])
             return jacobian, errors @ jacobian
 
-        return float(errors @ errors), derivatives
+        def gradient() -> Array:
+            cotangents = np.zeros_like(outputs)
+            cotangents[: len(targets)] = errors.reshape(len(targets), -1) * roots
+            return trial.gradient(entering, cotangents)
+
+        return Level(float(errors @ errors), derivatives, gradient)
 
     return loss
 
 
 def summed(*losses: Loss) -> Loss:
-    def loss(trial: VectorApproximator) -> tuple[float, Callable[[], tuple[Array, Array]]]:
-        levels, parts = zip(*(own(trial) for own in losses), strict=True)
+    def loss(trial: VectorApproximator) -> Level:
+        values, parts, slopes = zip(*(own(trial) for own in losses), strict=True)
 
         def derivatives() -> tuple[Array, Array]:
             jacobians, gradients = zip(*(own() for own in parts), strict=True)
             return np.vstack(jacobians), np.sum(gradients, axis=0)
 
-        return sum(levels), derivatives
+        return Level(sum(values), derivatives, lambda: np.sum([own() for own in slopes], axis=0))
 
     return loss if len(losses) > 1 else losses[0]
 

@@ -13,6 +13,7 @@ from adaptvr._base.calls import usual_errors
 from adaptvr._base.named_arrays import prefixed, within
 from adaptvr._base.typing import Array
 from adaptvr._continuous.hermite import term_count
+from adaptvr._continuous.module_vector import vector_kind
 from adaptvr._continuous.noise_law import output_count
 from adaptvr._continuous.tilts import Tilts
 from adaptvr._continuous.vector_approximator import VectorApproximator
@@ -29,9 +30,10 @@ class NoiseApproximator(Learned):
     _value: VectorApproximator
     _level: float  # This is added to the output of `_value`.
     _dimension: int  # A step's noise is made from this many standard normal variables.
+    module: Any = None  # Pickles and files of runs may lack it.
 
-    def __init__(self, basis: Any = None) -> None:
-        self.basis = basis
+    def __init__(self, basis: Any = None, module: Any = None) -> None:
+        self.basis, self.module = basis, module
 
     @usual_errors
     def __call__(self, states: ArrayLike, t: int = 0) -> Array:
@@ -51,7 +53,8 @@ class NoiseApproximator(Learned):
         return vectors | {"level": np.array([self._level]), "dimension": np.array([self._dimension])}
 
     def _restore(self, arrays: dict[str, Array]) -> None:
-        self._vector = VectorApproximator.from_arrays(within(arrays, "field"), self.basis)
+        code = self.basis if self.module is None else self.module
+        self._vector = vector_kind(self).from_arrays(within(arrays, "field"), code)
         self._value = VectorApproximator.from_arrays(within(arrays, "value"), None)
         self._level, self._dimension = float(arrays["level"].item()), int(arrays["dimension"].item())
 

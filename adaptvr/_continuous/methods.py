@@ -17,6 +17,7 @@ from adaptvr._continuous.estimators import controlled, path_integrand, sample_co
 from adaptvr._continuous.fitted_td import FittedTD
 from adaptvr._continuous.learned import NoiseControl, NoiseSampler
 from adaptvr._continuous.measures import NoiseMeasure
+from adaptvr._continuous.module_vector import flat_module, own_module
 from adaptvr._continuous.problems import ContinuousChain, OptimalStopping
 from adaptvr._continuous.sampler_training import SamplerTraining
 from adaptvr._continuous.stopped_paths import sample_bound
@@ -89,7 +90,7 @@ def _for_control(task: Task, settings: LeastSquares | TD) -> Trainer:
     given = task.approximator
     _refuse_an_optimiser(settings)
     if not isinstance(settings, TD) and (
-        isinstance(given, NoiseControl) or (has_features(given) and not given._is_fitted)
+        isinstance(given, NoiseControl) or (has_features(given) and not given._is_fitted and not _is_a_value(task))
     ):
         return ControlLeastSquares()
     if not isinstance(given, Approximator) or isinstance(given, Table):
@@ -102,13 +103,19 @@ def _for_control(task: Task, settings: LeastSquares | TD) -> Trainer:
     return FittedTD()
 
 
+def _is_a_value(task: Task) -> bool:
+    """Whether the approximator is a module with one output, which as a control stands for v."""
+    module, chain = own_module(task.approximator), task.problem
+    return module is not None and flat_module(module, len(chain.initial_state), chain.steps).width() == 1
+
+
 def _for_sampler(task: Task, settings: LeastSquares | CrossEntropy) -> Trainer:
     given = task.approximator
     _refuse_an_optimiser(settings)
     if not (isinstance(given, NoiseSampler) or has_features(given)):
         raise ValueError(
             f"This {type(given).__name__} cannot be trained as a ContinuousChain's sampler. Use av.NeuralNet(), "
-            "av.LinearBasis() or av.KernelRidge(), with no `module` or `guess`. A formula for the value can go "
+            "av.LinearBasis() or av.KernelRidge(), with no `guess`. A formula for the value can go "
             "straight to av.importance_sampling."
         )
     return SamplerTraining(only_imitates=isinstance(settings, CrossEntropy))

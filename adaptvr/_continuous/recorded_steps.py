@@ -86,6 +86,16 @@ class RecordedSteps:
             parts.append(vector.jacobian(entering, cotangents(outputs, rows), self.segment))
         return np.vstack(parts)
 
+    def gradient(
+        self, vector: VectorApproximator, inputs: list[Array], cotangents: Callable[[Array, slice], Array]
+    ) -> Array:
+        """The derivatives of the sum of all the terms, in all the parameters."""
+        total = np.zeros(len(vector.parameters))
+        for own, rows in zip(inputs, self.blocks(), strict=True):
+            outputs, entering = vector.forward(own)
+            total += vector.gradient(entering, cotangents(outputs, rows))
+        return total
+
     def by_path(self, segments: Array) -> Array:
         """Add up the rows of each path's segments."""
         return segments if len(segments) == len(self.firsts) else np.add.reduceat(segments, self.firsts)

@@ -14,6 +14,7 @@ from adaptvr._base.typing import Array
 from adaptvr._continuous.gauss_newton import Loss, descend, fitted_value, regression
 from adaptvr._continuous.learned import NoiseSampler
 from adaptvr._continuous.mesh import Mesh
+from adaptvr._continuous.module_vector import own_module, vector_kind
 from adaptvr._continuous.noise_law import output_count, outputs_for
 from adaptvr._continuous.recorded_steps import RecordedSteps
 from adaptvr._continuous.sampler_losses import imitation
@@ -43,10 +44,10 @@ def blank_sampler(task: Task, times: Array, states: Array, parts: int) -> NoiseS
     count, shifts = output_count(parts, chain._dimension), parts * chain._dimension
     # With many shifts, the slopes and skews are constants, which saves parameters.
     varying = count if shifts <= 4 else count - 2 * shifts
-    vector = VectorApproximator.of(
+    vector = vector_kind(task.approximator).of(
         task.approximator, times, states, chain.steps or 0, np.ones(count), varying, task.rng
     )
-    return NoiseSampler(own_functions(task.approximator))._with(
+    return NoiseSampler(own_functions(task.approximator), own_module(task.approximator))._with(
         log_=True, n_features_in_=states.shape[1], _dimension=chain._dimension, _vector=vector, _parts=parts,
         **fitted_value(times[:1], states[:1], np.zeros(1), 0, task.rng),
     )  # fmt: skip

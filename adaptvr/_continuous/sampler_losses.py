@@ -15,12 +15,11 @@ import numpy as np
 from scipy import special
 
 from adaptvr._base.typing import Array
+from adaptvr._continuous.gauss_newton import Level
 from adaptvr._continuous.noise_law import LOG_STEEPEST, NoiseLaw
 from adaptvr._continuous.recorded_steps import RecordedSteps
 from adaptvr._continuous.vector_approximator import VectorApproximator
 from adaptvr._continuous.walk import Walked
-
-Derivatives = Callable[[], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -43,26 +42,34 @@ class _OnSteps:
 
     def scores(self, vector: VectorApproximator, factors: Array) -> Array:
         """For each segment, the sum of the factors times the gradients of `log_ratios` in the parameters."""
+        return self.steps.jacobian(vector, self.inputs, self._cotangents(factors))
+
+    def gradient(self, vector: VectorApproximator, factors: Array) -> Array:
+        """The same sum over all the steps, in all the parameters."""
+        return self.steps.gradient(vector, self.inputs, self._cotangents(factors))
+
+    def _cotangents(self, factors: Array) -> Callable[[Array, slice], Array]:
         factors = (factors * self.steps.is_real).astype(np.float32)
 
         def cotangents(outputs: Array, rows: slice) -> Array:
             return NoiseLaw.of(outputs, self.parts).scores(self.steps.normals[:, rows], self.safe) * factors[rows]
 
-        return self.steps.jacobian(vector, self.inputs, cotangents)
+        return cotangents
 
 
 @dataclass(frozen=True)
 class _Imitation(_OnSteps):
     weights: Array  # Each step has the weight of its path.
 
-    def __call__(self, vector: VectorApproximator) -> tuple[float, Derivatives]:
+    def __call__(self, vector: VectorApproximator) -> Level:
         def derivatives() -> tuple[Array, Array]:
             roots = np.sqrt(self.weights)
             # The segments' scores are uncorrelated, so their squares add up to the Fisher information.
             scores = self.scores(vector, roots)
             return scores, -roots[:: self.steps.segment].astype(np.float32) @ scores
 
-        return float(-2 * self.weights @ self.log_ratios(vector)), derivatives
+        value = float(-2 * self.weights @ self.log_ratios(vector))
+        return Level(value, derivatives, lambda: self.gradient(vector, -self.weights))
 
 
 def imitation(
@@ -80,7 +87,7 @@ class _Variance(_OnSteps):
     log_costs: Array | None
     log_drawn: Array  # This is each path's log density ratio under the law that drew it.
 
-    def __call__(self, vector: VectorApproximator) -> tuple[float, Derivatives]:
+    def __call__(self, vector: VectorApproximator) -> Level:
         steps, ratios = self.steps, self.log_ratios(vector)
         whole = steps.sums(ratios)
         halves = (whole - self.log_drawn) / 2
@@ -89,13 +96,13 @@ class _Variance(_OnSteps):
         if self.log_costs is not None:
             costs = np.exp(np.minimum(self.log_costs - steps.before(ratios) + steps.spread(halves), 30))
             scores, earlier = scores + steps.sums(costs), steps.before(costs) + costs
-        errors = scores - roots
+        errors, slopes = scores - roots, earlier - steps.spread((scores + roots) / 2)
 
         def derivatives() -> tuple[Array, Array]:
-            jacobian = steps.by_path(self.scores(vector, earlier - steps.spread((scores + roots) / 2)))
+            jacobian = steps.by_path(self.scores(vector, slopes))
             return jacobian, errors.astype(np.float32) @ jacobian
 
-        return float(errors @ errors), derivatives
+        return Level(float(errors @ errors), derivatives, lambda: self.gradient(vector, slopes * steps.spread(errors)))
 
 
 def variance(vector: VectorApproximator, parts: int, walked: Walked, log_drawn: Array) -> _Variance:

@@ -19,7 +19,7 @@ from scipy import special
 
 from adaptvr._base.budget import BudgetExhausted
 from adaptvr._base.typing import Array
-from adaptvr._continuous.control_training import batch_size
+from adaptvr._continuous.control_training import batch_size, batch_size_for
 from adaptvr._continuous.estimators import proposal_measure
 from adaptvr._continuous.gauss_newton import Loss, descend, fitted_value, summed
 from adaptvr._continuous.learned import NoiseSampler
@@ -154,7 +154,7 @@ class SamplerTraining(Trainer):
         useful = sampler._shares[1:] + TILTS_TRAINING_SHARE * state.first
         own = float(np.clip(sampler._shares[0], 0.5, 1 - TILTS_TRAINING_SHARE))
         drawn = np.append(own, (1 - own) * useful / useful.sum())
-        count = batch_size(task, length, len(vector.parameters), vector.shapes[0][1])
+        count = batch_size_for(task, length, vector)
         measure = NoiseProposal(vector, sampler._parts, sampler._tilts, drawn)
         walked = continuous_paths(task, measure, count, state.longest, records=True, is_lenient=True)
         length = _completed(walked, state.mesh, chain.discount)

@@ -48,6 +48,14 @@ WHITENING_RIDGE = 0.03
 FIRST_NEWTON_DAMPING = 0.1
 # Floor on that damping. Lower allows longer steps in directions that the paths barely determine.
 LEAST_NEWTON_DAMPING = 1e-6
+# L-BFGS iterations on all of a large module's weights, for each Gauss-Newton one. More fits more of a batch's noise.
+MODULE_ITERATIONS = 3
+# Length of L-BFGS's first trial step, in those weights' units. Far from this, its first line search takes longer.
+MODULE_FIRST_STEP = 0.03
+# Parameters of the heads on a module's features, up to which Gauss-Newton steps move them. More is closer, and slower.
+MOST_SOLVED_HEADS = 2000
+# Parameters that a large module counts as, when a batch is sized. More gives larger batches, up to their limits.
+LARGE_MODULE_PARAMETERS = 2000
 
 # --- A training step's batch (control_training.py), for controls and samplers. Checked by `asian`, `rare`, `scaling`.
 

@@ -1,7 +1,7 @@
 """A vector approximator: several outputs as functions of the time and a continuous state.
 
 The outputs are a control's Hermite coefficients, or the parameters of a proposal. They are linear in features that come
-from the user's choice of `NeuralNet`, `LinearBasis` or `KernelRidge`.
+from the user's choice of `NeuralNet`, `LinearBasis` or `KernelRidge`. `module_vector.py` takes a torch module.
 
 Arrays have one column for each state. They are float32, as rounding costs no accuracy in the estimate: a control or a
 proposal is unbiased whatever its outputs are.
@@ -50,6 +50,10 @@ class Whitening:
         return cls(
             trend, (directions / np.sqrt(np.maximum(spreads, 0) + WHITENING_RIDGE)) @ directions.T / sizes, steps
         )
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array]) -> Whitening:
+        return cls(arrays["trend"], arrays["whitening"], int(arrays["steps"].item()))
 
     @property
     def size(self) -> int:
@@ -119,6 +123,16 @@ class VectorApproximator:
             NeuralNet(hidden=tuple(rows for rows, _ in self.shapes[:-1])) if self.basis is None else clone(self.basis)
         )
 
+    @property
+    def solved(self) -> Array:
+        """The positions of the parameters that `jacobian` covers, and so that a Gauss-Newton step moves."""
+        return np.arange(len(self.parameters))
+
+    @property
+    def units(self) -> Array:
+        """Each parameter's natural step, for L-BFGS."""
+        return np.full(len(self.parameters), self.shapes[-1][1] ** -0.5)
+
     def at(self, parameters: Array) -> VectorApproximator:
         return replace(self, parameters=parameters)
 
@@ -156,7 +170,7 @@ class VectorApproximator:
         return outputs * self.scales[:, None], entering
 
     def jacobian(self, entering: list[Array], cotangents: Array, length: int) -> Array:
-        """The derivatives of ``Σ cotangents · outputs`` in the parameters, by backpropagation.
+        """The derivatives of ``Σ cotangents · outputs`` in the `solved` parameters, by backpropagation.
 
         The sum is over each run of `length` states, and the result has one row for each run.
         """
@@ -172,6 +186,10 @@ class VectorApproximator:
                 units = entering[depth][: len(layers[depth - 1])]
                 cotangents = (matrix[:, : len(units)].T @ cotangents) * (1 - units * units)
         return np.hstack(blocks[::-1])
+
+    def gradient(self, entering: list[Array], cotangents: Array) -> Array:
+        """The derivatives of the sum over all the states, in all the parameters."""
+        return self.jacobian(entering, cotangents, cotangents.shape[1])[0]
 
     def _matrices(self) -> list[Array]:
         """The layers, the heads, and a column of the constant outputs."""
@@ -189,7 +207,7 @@ class VectorApproximator:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array], functions: Any) -> VectorApproximator:
-        whitening = Whitening(arrays["trend"], arrays["whitening"], int(arrays["steps"].item()))
+        whitening = Whitening.from_arrays(arrays)
         basis = part_from_arrays(arrays, "basis", functions) if "basis/settings" in arrays else None
         assert basis is None or isinstance(basis, Linear)
         vector = cls(
@@ -202,7 +220,7 @@ class VectorApproximator:
 
 def has_features(approximator: object) -> bool:
     """Whether a vector approximator can be built on this approximator."""
-    is_plain = getattr(approximator, "module", None) is None and getattr(approximator, "guess", None) is None
+    is_plain = getattr(approximator, "guess", None) is None
     return is_plain and isinstance(approximator, NeuralNet | LinearBasis | KernelRidge)
 
 

@@ -48,6 +48,10 @@ class ModuleGradient(Network):
     def is_large(self) -> bool:
         return len(self.parameters) > MOST_SOLVED
 
+    @property
+    def units(self) -> Array:
+        return self.network.units[self.network.moving]
+
     def pulled_back(self, points: Array, scores: Array, cotangents: Array) -> Array:
         network, mapped = self.network, torch.func.vmap(self._operated, in_dims=(None, 0, 0))
         with differentiating():

@@ -102,7 +102,7 @@ class _Steps:
 
         start, damping = self.network.parameters, self.damping
         if self.network.is_large:
-            parameters = quasi_newton(loss, start, LARGE_NET_ITERATIONS_PER_STEP, data.budget)
+            parameters = quasi_newton(loss, start, LARGE_NET_ITERATIONS_PER_STEP, data.budget, self.network.units)
         else:
             parameters, damping = minimise(
                 residuals, start, NET_ITERATIONS_PER_STEP, data.budget, damping, equations, _even_scales

@@ -36,6 +36,11 @@ class Network(Features):
         """Whether it has too many parameters for `gradients`."""
         return False
 
+    @property
+    def units(self) -> Array:
+        """Each parameter's natural step."""
+        return np.ones(len(self.parameters))
+
     def pulled_back(self, points: Array, scores: Array, cotangents: Array) -> Array:
         """The gradient of ``cotangents · feature`` in the parameters."""
         return cotangents @ self.gradients(points, scores)
