@@ -40,7 +40,9 @@ from adaptvr._chains.tuning import (
     PILOT_PATHS,
     PILOT_STEPS,
     TRAINING_WORK,
+    VAST_DEPTH,
 )
+from adaptvr._chains.wide.model import is_wide
 from adaptvr._sampling.request import Request
 from adaptvr._sampling.run import salvaged
 
@@ -117,11 +119,15 @@ Learner = Callable[[Plan, Request], Estimate]
 def planned(chain: Chain, request: Request, learner: Learner) -> Estimate:
     solver = HorizonSolver(cast(Limited, chain), request) if chain._is_timed else TotalSolver(chain, request)
     pilot, (least, most, _) = Pilot() if solver.is_small() else Pilot.of(chain, request), DIRECT_WORK
-    if (result := solver.attempt(float(np.clip(pilot.work(request), least, most)))) is not None:
+    # Where a few steps reach thousands of states, a listing would only use up its allowance.
+    is_vast = is_wide(chain) and len(solver.listing.sizes) < VAST_DEPTH and not solver.listing.is_complete
+    if not is_vast and (result := solver.attempt(float(np.clip(pilot.work(request), least, most)))) is not None:
         return result
-    plan, plain = Plan(solver, pilot, ChainRun.unlisted(chain, request)), None
+    # Plain paths that score 0 or 1 have no rare branches to check, which would need all the successors of each state.
+    run = ChainRun(chain, None, request, seeks_unseen=False) if is_wide(chain) else ChainRun.unlisted(chain, request)
+    plan, plain = Plan(solver, pilot, run), None
     if reason := _reason_not_to_train(plan, request):
-        is_narrow = len(chain.initial_state) <= MOST_NET_COORDINATES
+        is_narrow = _has_a_net(chain)
         plain = plan.plainly(rivalled(request) if is_narrow else request, reason)
         if plain.status != "doubtful" or is_interrupted() or is_too_small_to_train(request.budget):
             return _or_pilot(plain, pilot, request)
@@ -141,9 +147,13 @@ def _reason_not_to_train(plan: Plan, request: Request) -> str:
         return TOO_SMALL * (plan.pilot.ran_out and is_too_small_to_train(request.budget))
     if plan.pilot.work(request) <= TRAINING_WORK:
         return "that is quicker than training"
-    if len(plan.run.chain.initial_state) > MOST_NET_COORDINATES:
+    if not _has_a_net(plan.run.chain):
         return "the states are too wide for a net"
     return TOO_SMALL * is_too_small_to_train(request.budget)
+
+
+def _has_a_net(chain: Chain) -> bool:
+    return len(chain.initial_state) <= MOST_NET_COORDINATES or is_wide(chain)
 
 
 def is_too_small_to_train(budget: Budget) -> bool:

@@ -134,7 +134,7 @@ class Rivalled(Learning):
     def reconsidered(self, request: Request) -> Strategy | None:
         training, plan = self.training, self.plan
         if training.best is None or training.warning == NOT_FOUND:
-            return _Untrained(self.run, plan, training.warning)
+            return Untrained(self.run, plan, training.warning)
         if plan is None or not plan.pilot.is_usable:
             return None
         error, length = self._sample_figures
@@ -157,7 +157,7 @@ class Rivalled(Learning):
         if self.training.ended != "callback":
             return None
         # While the sampler is as good as it looked, samples that a deadline cut short would only be wasted.
-        work = self._trial_factor * _sampling_work(self.training, request.goal, self._sample_figures)
+        work = self._trial_factor * sampling_work(self.training, request.goal, self._sample_figures)
         return request.budget.share(1, at_most=work + 10 * TRAINING_STEP_WORK)
 
     @property
@@ -210,7 +210,7 @@ class TrainedNet(Rivalled):
         is_due = steps >= max(self.least_steps, STEPS_BEFORE_TABLE_RETRY) and steps % WINDOW_TRIAL_SPACING == 0
         if not is_due or self._lacks_a_route or (figures := self._tried_in_windows(training.task.budget)) is None:
             return False
-        return _sampling_work(training, request.goal, figures) < steps * TRAINING_STEP_WORK
+        return sampling_work(training, request.goal, figures) < steps * TRAINING_STEP_WORK
 
     @property
     def _lacks_a_route(self) -> bool:
@@ -245,7 +245,7 @@ class TrainedNet(Rivalled):
 
     def reconsidered(self, request: Request) -> Strategy | None:
         if self._is_too_wide:
-            return _Untrained(self.run, self.plan, TOO_WIDE)
+            return Untrained(self.run, self.plan, TOO_WIDE)
         training, paused_at = self.training, self.pause_at
         is_early = paused_at == FEWEST_TRAINING_STEPS and not training.ended
         self.pause_at = STEPS_BEFORE_TABLE_RETRY if is_early else None
@@ -253,7 +253,7 @@ class TrainedNet(Rivalled):
             if training.best is None or training.best_error > 2 * SETTLED_ERROR:
                 is_worth_it = not is_early
             else:
-                is_worth_it = request.goal.has_tolerance and _sampling_work(training, request.goal) > DIRECT_WORK[2]
+                is_worth_it = request.goal.has_tolerance and sampling_work(training, request.goal) > DIRECT_WORK[2]
             if is_worth_it and (solved := self.plan.solver.last_attempt()) is not None:
                 return _Other(lambda _: solved, solved.approximator)
         if paused_at == STEPS_BEFORE_TABLE_RETRY and not training.ended and self._has_stalled:
@@ -324,7 +324,7 @@ class _Other(Strategy):
 
 
 @dataclass(frozen=True)
-class _Untrained(Strategy):
+class Untrained(Strategy):
     """Falls back on plain sampling, but only under a budget or if a pilot has paid, as it might otherwise never end."""
 
     run: ChainRun
@@ -340,7 +340,7 @@ class _Untrained(Strategy):
         return no_estimate(bounds=run.chain._bounds, reason=self.reason)
 
 
-def _sampling_work(training: Training, goal: Goal, figures: _SampleFigures | None = None) -> float:
+def sampling_work(training: Training, goal: Goal, figures: _SampleFigures | None = None) -> float:
     """The steps that sampling to the tolerance would take with the best approximator so far."""
     assert training.best is not None
     quality = training.best.quality
@@ -358,7 +358,7 @@ def _is_time_to_sample(training: Training, goal: Goal, overdue: int) -> bool:
     """
     assert training.best is not None
     latest, steps = training.history[-2:], len(training.history)
-    saving = _sampling_work(training, goal) - FEWEST_SAMPLED_PATHS * latest[-1]["path_length"]
+    saving = sampling_work(training, goal) - FEWEST_SAMPLED_PATHS * latest[-1]["path_length"]
     step_work = TRAINING_STEP_WORK + 1000 * latest[-1]["path_length"]
     if steps >= overdue and saving < step_work * (steps - overdue / 2) / 2:
         return True

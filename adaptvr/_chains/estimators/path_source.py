@@ -119,7 +119,7 @@ class PathSource:
     def estimate(self, tally: PathTally, unseen: float = 0.0) -> Estimate:
         """The estimate so far. `unseen` is a further standard error, in the unit of the tally's moments."""
         moments, largest = tally.moments, self.chain._largest_value
-        warnings = self._cut_off_warnings(tally)
+        warnings = _cut_off_warnings(tally, self.max_length)
         if tally.hits == 0 and moments.nonzero == 0:
             # The rule of three holds only where every path weighs the same.
             is_plain = isinstance(self.walk.measure, Plain) and not tally.cut_off
@@ -183,16 +183,26 @@ class PathSource:
         """A control needs no hits if it satisfies the recurrence in every state of an enumerated chain."""
         return isinstance(self.walk, TableWalk) and isinstance(self.walk.measure, Controlled) and is_exact(self.walk)
 
-    def _cut_off_warnings(self, tally: PathTally) -> list[str]:
-        if tally.ran_out and (tally.cut_off or tally.n < FEWEST_PAYING_PATHS):
-            return [cut_short("the first paths did")]
-        if tally.cut_off:
-            return [
-                f"{tally.cut_off:,} of {tally.n:,} paths had not stopped after {self.max_length:,} steps, so sampling "
-                "ended there and the rest of their cost is a guess. Check that the chain can stop (`stop`, "
-                "absorbing states). If its paths are that long, raise `max_path_length`."
-            ]
-        return []
+
+def family_warnings(tally: PathTally, max_length: int) -> list[str]:
+    """For families in weight windows that were drawn elsewhere."""
+    if tally.cut_off or tally.ran_out:
+        return _cut_off_warnings(tally, max_length)
+    if tally.hits < FEWEST_PAYING_PATHS:
+        return [_few_hits(tally)]
+    return tail_warnings(tally.moments) or _few_families(tally)
+
+
+def _cut_off_warnings(tally: PathTally, max_length: int) -> list[str]:
+    if tally.ran_out and (tally.cut_off or tally.n < FEWEST_PAYING_PATHS):
+        return [cut_short("the first paths did")]
+    if tally.cut_off:
+        return [
+            f"{tally.cut_off:,} of {tally.n:,} paths had not stopped after {max_length:,} steps, so sampling "
+            "ended there and the rest of their cost is a guess. Check that the chain can stop (`stop`, "
+            "absorbing states). If its paths are that long, raise `max_path_length`."
+        ]
+    return []
 
 
 def _range_seen(tally: PathTally) -> Moments:

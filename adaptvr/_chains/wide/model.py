@@ -15,7 +15,7 @@ from adaptvr._chains.problems.horizon import jump_process_of
 from adaptvr._chains.problems.jump_process import JumpProcess
 from adaptvr._chains.sampling.jump_walk import MODEL_LOCK
 from adaptvr._chains.wide.arrays import Enabled, Jumps
-from adaptvr._chains.wide.tuning import BATCH_ENTRIES
+from adaptvr._chains.wide.tuning import BATCH_ENTRIES, MOST_COORDINATES, MOST_JUMP_ENTRIES, WIDE_COORDINATES
 
 
 def can_be_wide(chain: Chain) -> bool:
@@ -26,6 +26,22 @@ def can_be_wide(chain: Chain) -> bool:
     if process.target is None:
         return False
     return process.jumps.dtype.kind == "i" or not ((process.jumps % 1).any() or (process.initial_state % 1).any())
+
+
+def is_wide(chain: Chain) -> bool:
+    return len(chain._untimed.initial_state) >= WIDE_COORDINATES and can_be_wide(chain)
+
+
+def within_limits(chain: Chain) -> Chain:
+    size = len(chain._untimed.initial_state)
+    kinds = len(jump_process_of(chain).jumps) if chain._has_fixed_jumps else 1
+    if size > MOST_COORDINATES or size * kinds > MOST_JUMP_ENTRIES:
+        raise ValueError(
+            f"This chain has {size:,} coordinates{f' and {kinds:,} kinds of jump' * (kinds > 1)}. The limits are "
+            f"{MOST_COORDINATES:,} coordinates, and {MOST_JUMP_ENTRIES:,} for coordinates times kinds. Count like parts "
+            "in one coordinate, estimate independent subsystems apart, or use av.monte_carlo."
+        )
+    return chain
 
 
 @dataclass(frozen=True)

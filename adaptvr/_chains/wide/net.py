@@ -144,6 +144,13 @@ class WideNet(NeuralNet):
             net.parameters_ = np.concatenate([net.parameters_, np.zeros(net.n_features_in_ + 1), net._network.weights])
         return net
 
+    def continued_from(self, other: WideNet) -> WideNet:
+        """With the other's corrections, if it has the same coordinates in its modes and the same sharing."""
+        mine, theirs = self._arrays(), other._arrays()
+        names = ("ranges", "classes", *(f"modes/{own}" for own in ("coordinates", "pools", "cell_offsets")))
+        is_alike = self.parameters_.shape == other.parameters_.shape and all(np.array_equal(mine[own], theirs[own]) for own in names)
+        return self._with(parameters_=other.parameters_) if is_alike else self
+
     @property
     def _units(self) -> int:
         return HIDDEN_UNITS if self._widths == NeuralNet()._widths else sum(self._widths) + LINEAR_UNITS

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from adaptvr._base.advice import MORE_WORK, cut_short
+from adaptvr._base.advice import MORE_WORK
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.estimate import Estimate, Mode, _Figures
 from adaptvr._base.threads import one_thread
-from adaptvr._chains.estimators.path_source import PathTally, tally_warnings
+from adaptvr._chains.estimators.path_source import PathTally, family_warnings
 from adaptvr._chains.tuning import FEWEST_SAMPLED_PATHS, UNSEEN_MARGIN
 from adaptvr._chains.wide.batches import Batch, Probes, recorded
 from adaptvr._chains.wide.missions import Mission
@@ -24,7 +23,7 @@ from adaptvr._sampling.error_bar import standard_error
 from adaptvr._sampling.moments import Moments
 from adaptvr._sampling.request import Request
 from adaptvr._sampling.routes import SLIGHTEST_SHARE
-from adaptvr._sampling.run import no_estimate, run
+from adaptvr._sampling.run import run
 from adaptvr._sampling.tuning import CHECK_SHARE
 from adaptvr._sampling.unseen_mass import LOST_ROUTE, UNCHECKED, allowing_for
 
@@ -93,7 +92,7 @@ class WideSource:
             mean, slope = self.mission.chance(mean)
             error, variance = slope * error, slope**2 * variance
         figures = _Figures(min(mean, math.exp(min(-moments.log_unit, 700))), error, variance, moments.log_unit, (0.0, 1.0))
-        warnings = tuple(tally_warnings(tally.paths, self.max_length))
+        warnings = tuple(family_warnings(tally.paths, self.max_length))
         return Estimate(figures, n=tally.n, method=self.method, warnings=warnings, _moments=moments)
 
     def checked_estimate(self, tally: WideTally, rng: np.random.Generator, budget: Budget) -> Estimate:

@@ -30,6 +30,7 @@ from adaptvr._chains.wide.tuning import (
     LAST_SEARCH_LENGTH,
     MOST_FAILED_FITS,
     MOST_LEVELS,
+    MOST_MODES,
     MOST_SEARCH_ENTRIES,
     NEGLIGIBLE_MODES,
     SEARCH_PATHS,
@@ -45,6 +46,8 @@ class Survey:
     ranges: Array  # These are the least and the greatest value of each coordinate.
     states: Array  # Paths passed through these.
     far_states: Array  # Paths that did not hit ended in these.
+    cuts: Array  # Each mode was found from this state.
+    shares: Array  # These are the modes' rough shares of the answer.
     unexplored: float  # The modes that are still missing may have this share of the answer.
 
 
@@ -63,11 +66,11 @@ class Search:
         self.found: list[_Found] = []
         self.known, self.failed_fits, self.knots = Modes.of(model.start, []), 0, 0
 
-    def survey(self, most_modes: float = math.inf) -> Survey | None:
+    def survey(self) -> Survey | None:
         """None if the target was not found, or has no modes that this folder can describe."""
         length, shares = max(FIRST_SEARCH_LENGTH, 2 * len(self.model.start)), [1.0, 1.0]
         with contextlib.suppress(BudgetExhausted):
-            while max(shares[-2:]) > NEGLIGIBLE_MODES and len(self.found) < most_modes:
+            while max(shares[-2:]) > NEGLIGIBLE_MODES and len(self.found) < MOST_MODES:
                 hits, was_cut_off = self.explored(length)
                 if (share := self._learned(hits)) is None:
                     return None
@@ -82,10 +85,10 @@ class Search:
         found = sorted(self.found, key=lambda own: -own.solved.log_mass)
         masses = np.exp(np.array([own.solved.log_mass for own in found]) - found[0].solved.log_mass)
         count = max(1 + np.searchsorted(np.cumsum(masses), (1 - NEGLIGIBLE_MODES) * masses.sum()), FEWEST_KEPT_MODES)
-        pools, depths, _, solved = zip(*found[:count], strict=True)
+        pools, depths, cuts, solved = zip(*found[:count], strict=True)
         modes = Modes.of(self.model.start, pools, depths, solved, self.model.horizon)
-        unexplored = max(shares[-2:]) + masses[count:].sum() / masses.sum()
-        return Survey(modes, self.model.stops, self.ranges, self.states, self.far_states, float(unexplored))
+        masses, seen = masses / masses.sum(), (self.model.stops, self.ranges, self.states, self.far_states)
+        return Survey(modes, *seen, narrowed(np.array(cuts)), masses[:count], float(2 * shares[-1] + masses[count:].sum()))
 
     def explored(self, length: int) -> tuple[Array, bool]:
         """The states in which a batch of paths hit the target, and whether many were still going at this length."""
@@ -143,8 +146,9 @@ class Search:
         """Find and solve the modes of these hits. Returns their share of all the mass, or None if one has no mode."""
         start, new = self.model.start, list[tuple[list[Pool], Array]]()
         hits, count, costs = self.rng.permutation(hits[~self._is_known(hits)]), 2, self._costs()
+        whole, self.budget = self.budget, self.budget.share(0.7)  # The rest is for solving what has been found.
         with contextlib.suppress(BudgetExhausted):
-            while len(hits) and self.budget.share(0.1).allows(len(start)):
+            while len(hits):
                 gaps, hits, count = hits[:count] - start, hits[count:], 4 * count
                 priorities = np.abs(gaps) * np.where(gaps > 0, *costs) * 2 * self.rng.random((len(gaps), 1))
                 cuts = minimal_cuts(start + gaps, start, priorities + self.rng.gumbel(size=gaps.shape), self._is_hit)
@@ -159,16 +163,16 @@ class Search:
                     new.append((pools, cut))
                     self.known = self.known.joined(Modes.of(start, [pools]))
                 hits = hits[~self._is_known(hits)]
+        is_unfinished, self.budget = not self.budget.allows(len(start)), whole
         if not new:
-            self.budget.charge()
-            return 0.0
+            return 1.0 * is_unfinished
         depths = [[depth_of(pool, start, self.ranges) for pool in pools] for pools, _ in new]
         solved, self.model = solved_modes(self.model, [own for own, _ in new], depths, self.knots, self.rng, self.budget)
         self.found += map(_Found, (own for own, _ in new), depths, (cut for _, cut in new), solved)
         masses = np.array([own.solved.log_mass for own in self.found])
         share = math.exp(np.logaddexp.reduce(masses[-len(new) :]) - np.logaddexp.reduce(masses))
         self._drop_covered(len(new))
-        return share
+        return max(share, 0.1 * is_unfinished)
 
     def _drop_covered(self, count: int) -> None:
         """A pool with fitted weights usually covers the modes that were found for parts of it."""

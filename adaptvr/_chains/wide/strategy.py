@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,16 +12,17 @@ from adaptvr._base.budget import Budget, BudgetExhausted, clock
 from adaptvr._base.calls import until_interrupt
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.threads import one_thread
+from adaptvr._chains.estimators.chain_run import ChainRun
 from adaptvr._chains.plan import Plan
 from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.strategies import SAMPLED, Untrained, learned, sampling_work
-from adaptvr._chains.tuning import LONGEST_TRAINING_PATH, NET_AGEING, TRAINING_SHARE
+from adaptvr._chains.tuning import NET_AGEING, TRAINING_SHARE
 from adaptvr._chains.wide.missions import Mission, mission_of
-from adaptvr._chains.wide.model import WideModel, can_be_wide
+from adaptvr._chains.wide.model import WideModel, can_be_wide, is_wide
 from adaptvr._chains.wide.net import WideNet
 from adaptvr._chains.wide.sampling import TREND, sampled
 from adaptvr._chains.wide.search import Search
-from adaptvr._chains.wide.trainer import WideBellman, is_too_wide_for_others, is_wide
+from adaptvr._chains.wide.trainer import WideBellman, is_too_wide_for_others
 from adaptvr._chains.wide.tuning import (
     FIRST_SEARCH_LENGTH,
     LONG_MISSION_STEPS,
@@ -34,7 +33,8 @@ from adaptvr._chains.wide.tuning import (
     TRIAL_STEPS,
 )
 from adaptvr._sampling.request import Request
-from adaptvr._sampling.tuning import CHECK_SHARE
+from adaptvr._sampling.tuning import CHECK_SHARE, LOST_SHARE
+from adaptvr._sampling.unseen_mass import UNCHECKED
 from adaptvr._training.loop import Training
 from adaptvr._training.loop_state import StopCriteria
 from adaptvr._training.named import Bellman
@@ -53,7 +53,7 @@ def learned_widely_if_suited(plan: Plan, request: Request) -> Estimate:
     if is_wide(plan.run.chain) or _is_long_mission(plan, request):
         with contextlib.suppress(_GivenUp):
             return train_and_sample(_WideLearning(plan.run.chain, plan, request), request)
-    return learned(plan, request)
+    return learned(replace(plan, run=ChainRun.unlisted(plan.run.chain, request)) if is_wide(plan.run.chain) else plan, request)
 
 
 def _is_long_mission(plan: Plan, request: Request) -> bool:
@@ -125,10 +125,13 @@ def sample_with_wide_net(chain: Chain, net: WideNet, request: Request) -> Estima
     model, rng, survey = WideModel.of(chain), request.spare_rng().spawn(1)[0], None
     mission, budget = Mission(model.horizon), request.budget.share(CHECK_SHARE)
     with contextlib.suppress(BudgetExhausted), one_thread():
-        if (survey := Search(model, rng, budget).survey(beside=net._sharing.modes)) is not None:
+        if (survey := Search(model, rng, budget).survey()) is not None:
             model = model.changed(stops=survey.stops)
             mission = mission_of(model, np.vstack([survey.far_states, survey.states]), survey.ranges, rng, budget)
-    if survey is not None and survey.is_new and not request.is_trial:
+    if survey is None:
+        return sampled(model, net, mission, 0.0, request, WINDOWED)._with_warnings(UNCHECKED)
+    missed = float(survey.shares @ ~net._sharing.modes.complete(survey.cuts).any(axis=1))
+    if missed > LOST_SHARE and not request.is_trial:
         result = train_and_sample(_WideLearning(chain, None, request, net), request)
         return replace(result, method=f"{result.method}, as the given one missed a route")
-    return sampled(model, net, mission, 1.0 if survey is None else survey.unexplored, request, WINDOWED)
+    return sampled(model, net, mission, survey.unexplored + missed, request, WINDOWED)

@@ -20,7 +20,7 @@ from adaptvr._chains.tuning import LARGEST_ANCHOR_WEIGHT, LOG_ANCHOR, LONGEST_TR
 from adaptvr._chains.wide.batches import Batch, Probes, Visits, recorded
 from adaptvr._chains.wide.fit import ResidualFit
 from adaptvr._chains.wide.missions import Mission, mission_of
-from adaptvr._chains.wide.model import WideModel, can_be_wide
+from adaptvr._chains.wide.model import WideModel, can_be_wide, is_wide
 from adaptvr._chains.wide.net import WideNet
 from adaptvr._chains.wide.search import Search, Survey
 from adaptvr._chains.wide.sharing import like_classes
@@ -32,15 +32,10 @@ from adaptvr._chains.wide.tuning import (
     FIT_ROWS,
     PROBE_WEIGHT,
     SEARCH_SHARE,
-    WIDE_COORDINATES,
 )
 from adaptvr._chains.wide.walk import WideWalk
 from adaptvr._training.named import Bellman, Implementation
 from adaptvr._training.trainer import Quality, Report, Task
-
-
-def is_wide(chain: Chain) -> bool:
-    return len(chain._untimed.initial_state) >= WIDE_COORDINATES and can_be_wide(chain)
 
 
 def is_too_wide_for_others(chain: Chain) -> bool:
