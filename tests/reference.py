@@ -141,6 +141,17 @@ def small_module(inputs):
         return torch.nn.Sequential(torch.nn.Linear(inputs, 12), torch.nn.SiLU(), torch.nn.Linear(12, 1))
 
 
+def deep_module(inputs, width, outputs=1, seed=0):
+    """From a width of 35 it has more weights than a dense system takes."""
+    import torch
+    from torch import nn
+
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        layers = nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
+        return nn.Sequential(*layers, nn.Linear(width, outputs))
+
+
 def deadline_probability(process):
     """List a jump process one state at a time, and uniformise it. Nothing is subtracted, so small answers are exact."""
     states = [tuple(process.initial_state)]

@@ -164,7 +164,7 @@ class FlatModule:
 
     def _solved_names(self) -> list[str]:
         # Of two tensors of one size the later comes first, as the output is more nearly linear in it.
-        by_size = sorted(list(self.shapes)[::-1], key=lambda name: self.shapes[name].numel())
+        by_size = sorted(self.shapes, key=lambda name: -self.shapes[name].numel())[::-1]
         totals = itertools.accumulate(self.shapes[name].numel() for name in by_size)
         fitting = {name for name, total in zip(by_size, totals, strict=True) if total <= MOST_SOLVED}
         return [name for name in self.shapes if name in fitting]
