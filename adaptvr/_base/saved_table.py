@@ -21,6 +21,7 @@ CHECKPOINT_KINDS = (
     "TrainedFamily",
     "Blend",
     "TimedTable",
+    "WideNet",
 )
 
 CLASSES: dict[str, tuple[str, ...]] = {
@@ -91,6 +92,17 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "Simulator": ("_chains.training.simulator:Simulator", "training._simulator:Simulator"),
     "TimedState": ("_chains.training.timed_returns:TimedState",),
     "ValueState": ("_chains.training.value_trainer:ValueState", "training._value_trainer:ValueState"),
+    "WideBatch": ("_chains.wide.batches:Batch",),
+    "WideProbes": ("_chains.wide.probes:Probes",),
+    "WideVisits": ("_chains.wide.batches:Visits",),
+    "Mission": ("_chains.wide.missions:Mission",),
+    "WideStops": ("_chains.wide.model:Stops",),
+    "WideModes": ("_chains.wide.modes:Modes",),
+    "WideNet": ("_chains.wide.net:WideNet",),
+    "Survey": ("_chains.wide.search:Survey",),
+    "Sharing": ("_chains.wide.sharing:Sharing",),
+    "WideModule": ("_chains.wide.torch_form:WideModule",),
+    "WideState": ("_chains.wide.trainer:WideState",),
     # _continuous
     "ControlState": ("_continuous.control_training:ControlState", "training._noise_control:ControlState"),
     "FittedState": ("_continuous.fitted_td:FittedState", "training._continuous_value:FittedState"),

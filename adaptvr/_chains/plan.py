@@ -65,19 +65,19 @@ class Pilot:
         """A few paths first, and more only if those were short."""
         walk, rng = walk_on(chain, None, Plain(chain.discount)), request.spare_rng().spawn(1)[0]
         source, budget = PathSource(chain, walk, PILOT_LENGTH, "plain Monte Carlo"), request.budget.share(0.15)
-        weight = 1 if isinstance(walk, PlainWalk) else GENERAL_STEP_WORK
-        budget.limit, (fewest, most) = min(budget.limit, PILOT_STEPS / weight), PILOT_PATHS
+        weight, size = 1 if isinstance(walk, PlainWalk) else GENERAL_STEP_WORK, len(chain.initial_state)
+        budget.limit, (fewest, most) = min(budget.limit, PILOT_STEPS / max(weight, size / 40)), PILOT_PATHS
         with until_interrupt(), one_thread():
             tally = source.draw(fewest, rng, budget)
             if 0 < tally.cut_off <= fewest / 4 and not tally.ran_out:  # Only a few paths are long, as in a branching.
                 source = replace(source, max_length=10 * PILOT_LENGTH)
                 tally = source.draw(fewest, rng, budget)
             count = min(int(0.3 * budget.evaluations_left * tally.n / max(tally.evaluations, 1)), most)
-            count = min(count, 1_000_000 // len(chain.initial_state) ** (1 + (weight > 1)))
+            count = min(count, 1_000_000 // size ** (1 + (weight > 1)))
             if not tally.cut_off and count > fewest and not (more := source.draw(count, rng, budget)).cut_off:
                 tally = tally.merged(more)
             estimate = None if tally.cut_off else source.estimate(tally)
-            work = weight * tally.evaluations / tally.n * (1 + len(chain.initial_state) / 20)
+            work = weight * tally.evaluations / tally.n * (1 + size / 20)
             return cls(estimate, tally.hits, tally.hits / tally.n, work, tally.moments.lowest < 0, tally.ran_out)
         return cls()
 

@@ -32,7 +32,7 @@ PROBING_SHARE = 0.3  # of `max_seconds`, at most, for running the model's functi
 WRITING_SHARE = 0.1  # of the time, at most
 MADE_AGAIN = (Task, Budget, np.random.Generator, Problem)  # by `train` on resuming, so a file only refers to them
 # Raise it when a trainer changes what it keeps. A run with a lower one that no longer fits goes on from its best.
-STATE_VERSION = 2
+STATE_VERSION = 3
 SAVED_AS = {own.name: own.name for own in fields(LoopState)} | {
     name: f"_{name}" for name in ("mark", "allowance", "is_over", "first", "lost_steps")
 }

@@ -1,7 +1,4 @@
 """Recorded families, which first measure a wide net and then train the next one.
-
-Besides the families from the start there are *probes*. Each leaves a visited state by a few jumps of kinds that the
-sampler seldom takes, and then follows the sampler. One that earns far more than v foretold has found a lost route.
 """
 
 from __future__ import annotations
@@ -16,7 +13,7 @@ from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.threads import in_halves
 from adaptvr._base.typing import Array
 from adaptvr._chains.wide.net import Points
-from adaptvr._chains.wide.tuning import FURTHER_DETOUR, RETURN_RANGE, WELL_SEEN
+from adaptvr._chains.wide.tuning import RETURN_RANGE
 from adaptvr._chains.wide.walk import Families, Record, WideWalk
 
 
@@ -26,6 +23,7 @@ class Visits(NamedTuple):
     states: Array
     times: Array
     weights: Array
+    log_shares: Array  # This is log(W · v).
     advantages: Array  # This is the log of what its descendants earned, over v.
 
     @classmethod
@@ -38,7 +36,8 @@ class Visits(NamedTuple):
             ahead = np.clip(step.changes + np.log(earned / np.maximum(copies, 1)), *RETURN_RANGE)
             advantages.append(ahead)
         _, sizes, numbers, times, states = record.trimmed()
-        return cls(states, times, np.maximum(record.bar / sizes, 1) / families, np.concatenate(advantages[::-1])[numbers])
+        columns = (np.concatenate(own)[numbers] for own in ([step.log_shares for step in record.steps], advantages[::-1]))
+        return cls(states, times, np.maximum(record.bar / sizes, 1) / families, *columns)
 
     @classmethod
     def joined(cls, parts: list[Visits], shares: list[float]) -> Visits:
@@ -69,7 +68,7 @@ class Batch:
         count = sum(own.count for own in parts)
         kinds = np.concatenate([step.kinds for record in records for step in record.steps])
         visits = [Visits.of(record, count) for record in records if record.kept] or [
-            Visits(walk.model.starts(1), np.array([walk.horizon]), np.ones(1), np.array([RETURN_RANGE[0]]))
+            Visits(walk.model.starts(1), np.array([walk.horizon]), np.ones(1), np.zeros(1), np.array([RETURN_RANGE[0]]))
         ]
         return cls(
             np.concatenate([own.log_totals() for own in parts]),
@@ -100,43 +99,3 @@ def recorded(
     if any(own.cut_off and own.longest < limit for own, _ in first + second):
         raise BudgetExhausted
     return first + second
-
-
-@dataclass(frozen=True)
-class Probes:
-    batch: Batch  # Its totals are multiples of v.
-    log_flows: Array  # A family from the start makes detours like each probe's so often.
-
-    @classmethod
-    def drawn(
-        cls, walk: WideWalk, main: Batch, count: int, rows: int, limit: int, rng: np.random.Generator, budget: Budget
-    ) -> Probes | None:
-        visits, tastes = main.visits, 1 / (1.0 + main.uses) ** 2 + 1e-8
-        chosen = rng.choice(len(visits.times), count, p=visits.weights / visits.weights.sum())
-        states, times = visits.states[chosen].astype(np.int64), visits.times[chosen]
-        log_flows, ends = np.full(count, math.log(visits.weights.sum() / count)), []
-        while len(states):
-            budget.charge(len(states))
-            blocks = [slice(first, first + walk.model.batch) for first in range(0, len(states), walk.model.batch)]
-            outcomes = [walk.advanced(states[own], times[own], rng, tastes)[1:] for own in blocks]
-            figures, is_hit = (np.concatenate(own, axis=-1) for own in zip(*outcomes, strict=True))
-            is_open, log_flows = ~is_hit & (figures[1] > -np.inf), log_flows + figures[3]
-            again = is_open & (rng.random(len(states)) < FURTHER_DETOUR)
-            done = is_open & ~again
-            ends.append((states[done], times[done], log_flows[done] - math.log1p(-FURTHER_DETOUR)))
-            states, times, log_flows = states[again], times[again], log_flows[again] - math.log(FURTHER_DETOUR)
-        states, times, log_flows = map(np.concatenate, zip(*ends, strict=True))
-        if len(states) < 2:
-            return None
-        return cls(Batch.of(walk, recorded(walk, len(states), rows, limit, rng, budget, Points.of(states, times))), log_flows)
-
-    def unseen_error(self, families: int) -> float:
-        """The relative standard error from detours that pay so well, and so seldom, that these families may miss them.
-
-        Detours that are expected less than once are simply missing, so their error is no more than their mass.
-        """
-        order = np.argsort(-self.batch.log_totals)
-        flows, totals = np.exp(self.log_flows[order].clip(-600, 0)), np.exp(self.batch.log_totals[order].clip(-600, 300))
-        is_rare = families * np.cumsum(flows) < WELL_SEEN
-        masses, squares = np.cumsum((flows * totals)[is_rare]), np.cumsum((flows * totals**2)[is_rare])
-        return float(np.minimum(masses, np.sqrt(squares / families)).max(initial=0))

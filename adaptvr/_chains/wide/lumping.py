@@ -52,6 +52,7 @@ def solved_modes(
     model: WideModel,
     modes: Sequence[Sequence[Pool]],
     depths: Sequence[Sequence[int]],
+    typical_rates: Array,
     knots: int,
     rng: np.random.Generator,
     budget: Budget,
@@ -62,10 +63,13 @@ def solved_modes(
     pools = {number: pool for number, pool in zip(packed.pools, (own for mode in modes for own in mode), strict=True)}
     parts = np.split(flows, np.cumsum(packed.depths + 1)[:-1], axis=1)
     axes = [_axis(own, pools[number], model) for number, own in enumerate(parts)]
-    solved = []
+    solved, joint = [], np.flatnonzero((np.diff(model.jumps.offsets) > 1) & (typical_rates > 0))
+    moved = model.start + model.process.jumps[joint].astype(np.int64)
+    gains = np.array([pools[number].counts(moved, model.start) for number in range(len(axes))]).round().clip(0).astype(int)
     for numbers in np.split(packed.pools, packed.use_offsets[1:-1]):
         budget.charge()
         whole, strides = _joined([axes[number] for number in numbers])
+        whole = _with_common_causes(whole, strides, gains[numbers], typical_rates[joint])
         values = _in_time(whole, model.horizon, knots) if model.horizon < math.inf else np.tile(_ever(whole), (2, 1))
         table = np.log(np.maximum(values, SMALLEST))
         # The start may itself be a stop, so a mode's mass is taken from its first moves.
@@ -161,6 +165,18 @@ def _joined(axes: list[_Axis]) -> tuple[_Axis, Array]:
     for numbers, axis in groups[::-1]:
         strides[numbers], stride = stride, stride * len(axis.rates)
     return functools.reduce(_product, (axis for _, axis in groups)), strides
+
+
+def _with_common_causes(axis: _Axis, strides: Array, gains: Array, rates: Array) -> _Axis:
+    """With the jumps that advance several pools at once, which independent pools would make far too seldom."""
+    distinct, cells = np.unique(strides), np.arange(len(axis.rates))
+    levels = cells // distinct[:, None] % (np.append(distinct[1:], len(cells)) // distinct)[:, None]
+    kinds = np.flatnonzero((gains > 0).sum(axis=0) > 1)
+    total = axis.rates.copy() if len(kinds) else axis.rates
+    for kind in kinds:
+        steps = np.minimum(levels, ((strides == distinct[:, None]) @ gains[:, kind])[:, None])
+        total[cells, cells - distinct @ steps] += rates[kind] * (steps.sum(axis=0) > 1)
+    return axis._replace(rates=total)
 
 
 def _with_exit(axis: _Axis) -> Array:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -114,7 +113,7 @@ class Modes:
     def use_modes(self) -> Array:
         return np.repeat(np.arange(len(self)), np.diff(self.use_offsets))
 
-    @cached_property
+    @property
     def entry_order(self) -> Array:
         """The compiled loops take the entries by coordinate."""
         return np.argsort(self.coordinates, kind="stable")

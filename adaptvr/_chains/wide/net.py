@@ -129,6 +129,8 @@ class WideNet(NeuralNet):
     """
 
     _sharing: Sharing
+    _network: Any = None  # This holds the user's module.
+    _has_large_module = False  # No fit here needs fewer parameters.
 
     @classmethod
     def of(cls, settings: NeuralNet, modes: Modes, ranges: Array, classes: Array, horizon: float, rng: np.random.Generator) -> WideNet:
@@ -166,7 +168,7 @@ class WideNet(NeuralNet):
         self._require_fitted()
         if self.module is not None:
             raise ValueError("`to_torch` is for a net with no `module`. Call this one on states instead.")
-        return WideModule(self._sharing.modes, *self._sharing.arrays(self.parameters_, True))
+        return WideModule(*self._sharing.arrays(self.parameters_, True))
 
     def _points(self, states: Array) -> Points:
         size = len(self._sharing.modes.start)
@@ -183,6 +185,7 @@ class WideNet(NeuralNet):
         return self.evaluator(parameters).at(self._points(inputs))[0]
 
     def _gradient_factors(self, parameters: Array, inputs: Array) -> list[tuple[Array, Array]]:
+        self._require_few_parameters(len(parameters), "Train it with av.Bellman(), which takes any number.")
         evaluator, one = self.evaluator(parameters, True), np.ones(1)
         rows = [evaluator.gradient(self._points(row[None]), one, one[:0]) for row in inputs]
         return [(np.ones((len(inputs), 1)), np.reshape(rows, (len(inputs), len(parameters))))]
@@ -205,8 +208,14 @@ class WideNet(NeuralNet):
 
         return self._with(parameters_=quasi_newton(loss, self.parameters_, 3 * max_iterations, budget, 0.1))
 
-    def _started(self, *arguments: Any, **options: Any) -> Self:
-        raise TypeError("This net's layout came from a chain. To fit one to examples, make a new av.NeuralNet().")
+    def _started(self, *arguments: Any, **options: Any) -> Any:
+        return NeuralNet(**self.get_params(deep=False))._started(*arguments, **options)
+
+    def fit(self, *arguments: Any, **options: Any) -> Any:
+        """Examples have no failure modes, so it becomes a net of the usual form."""
+        fitted = NeuralNet(**self.get_params(deep=False)).fit(*arguments, **options)
+        self.__class__, self.__dict__ = NeuralNet, vars(fitted)  # type: ignore[assignment]
+        return self
 
     def _fast_network(self, regardless: bool = False) -> None:
         return None

@@ -94,10 +94,12 @@ def _depths(layer: Layer, work: Scratch, count: int, log_modes: float) -> float:
 
 @inlined
 def _layer_forwards(
-    layer: Layer, work: Scratch, jumps: Jumps, start: Array, state: Array, time: float, kinds: Array, log_modes: float
-) -> float:
-    """The layer's output. It leaves the successors' in `work.outputs`."""
-    rows, depth, output = layer.rows, _depths(layer, work, len(kinds), log_modes), 0.0
+    layer: Layer, work: Scratch, jumps: Jumps, start: Array, state: Array, time: float, kinds: Array, log_modes: float,
+    slope: float,
+) -> tuple[float, float]:  # fmt: skip
+    """The layer's output and its slope in log time, given the modes'. It leaves the successors' in `work.outputs`."""
+    rows, depth, output, growth = layer.rows, _depths(layer, work, len(kinds), log_modes), 0.0, 0.0
+    share = time / layer.horizon if time <= layer.horizon < np.inf else 0.0
     for branch in range(len(kinds)):
         work.outputs[branch] = 0.0
     for block in range(len(rows)):
@@ -105,11 +107,14 @@ def _layer_forwards(
         slopes, sums = base + layer.slot_offsets[-1], _sums(layer, base, start, state, time)
         last = slopes + len(state)
         added, tempered, linear = load(rows, last + ADDED), load(rows, last + TEMPERED), load(rows, last + IS_LINEAR)
-        output += lane_sum(_activated(sums, linear)[0] * (added + tempered * depth))
+        (units, steepness), weights = _activated(sums, linear), added + tempered * depth
+        drift = load(rows, last + LOG_TIME) * (share / (share + 1e-3) / 3) + load(rows, last + TIME) * share
+        output += lane_sum(units * weights)
+        growth += lane_sum(weights * steepness * drift + units * tempered * (slope * layer.depth_unit))
         for branch in range(len(kinds)):
             moved = _moved(layer, work, jumps, base, slopes, state, np.uint32(kinds[branch]), sums)
             work.outputs[branch] += lane_sum(_activated(moved, linear)[0] * (added + tempered * work.depths[branch]))
-    return output
+    return output, growth
 
 
 @inlined
@@ -158,11 +163,11 @@ def _layer_backwards(
 def ratios(
     modes: ModeArrays, layer: Layer, work: Scratch, jumps: Jumps, state: Array, time: float, kinds: Array
 ) -> tuple[float, float]:
-    """log v and about its slope in log time, for a state that is placed. It leaves v(x′) / v(x) in `work.ratios`."""
+    """log v and its slope in log time, for a state that is placed. It leaves v(x′) / v(x) in `work.ratios`."""
     value, slope, is_complete = mode_ratios(modes, work, jumps, state, time, kinds)
     if len(layer.rows) and not is_complete:
-        output = _layer_forwards(layer, work, jumps, modes.start, state, time, kinds, value)
-        value += output
+        output, growth = _layer_forwards(layer, work, jumps, modes.start, state, time, kinds, value, slope)
+        value, slope = value + output, slope + growth
         for row in range((len(kinds) + WIDTH - 1) // WIDTH):
             store(work.outputs, row, exp(smaller(load(work.outputs, row) - output, 60.0)))
         for branch in range(len(kinds)):

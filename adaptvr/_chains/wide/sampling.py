@@ -13,10 +13,11 @@ from adaptvr._base.estimate import Estimate, Mode, _Figures
 from adaptvr._base.threads import one_thread
 from adaptvr._chains.estimators.path_source import PathTally, family_warnings
 from adaptvr._chains.tuning import FEWEST_SAMPLED_PATHS, UNSEEN_MARGIN
-from adaptvr._chains.wide.batches import Batch, Probes, recorded
+from adaptvr._chains.wide.batches import Batch, Visits, recorded
 from adaptvr._chains.wide.missions import Mission
 from adaptvr._chains.wide.model import WideModel
 from adaptvr._chains.wide.net import WideNet
+from adaptvr._chains.wide.probes import Probes
 from adaptvr._chains.wide.tuning import CHECK_FAMILIES, CHECK_PROBES, TREND_ERRORS
 from adaptvr._chains.wide.walk import Families, Record, WideWalk
 from adaptvr._sampling.error_bar import standard_error
@@ -108,7 +109,7 @@ class WideSource:
 
 
 def sampled(
-    model: WideModel, net: WideNet, mission: Mission, unexplored: float, request: Request, method: str
+    model: WideModel, net: WideNet, mission: Mission, scouts: Visits | None, unexplored: float, request: Request, method: str
 ) -> Estimate:
     walk, longest = WideWalk(model, net.evaluator(), mission.sampled), request.max_length or DEFAULT_MAX_LENGTH
     probes, modes, warnings, rng = None, tuple[Mode, ...](), [], request.spare_rng()
@@ -117,10 +118,12 @@ def sampled(
     if not request.is_trial:
         budget = request.budget.share(CHECK_SHARE)
         try:
+            if scouts is None:
+                raise BudgetExhausted
             with one_thread():
                 batch = Batch.of(walk, drawn := recorded(walk, CHECK_FAMILIES, 2000, longest, rng, budget))
                 modes, count = _modes(walk, drawn), max(CHECK_PROBES, len(batch.uses) // 2)
-                probes = Probes.drawn(walk, batch, count, 2, 2 * batch.longest + 50, rng, budget)
+                probes = Probes.drawn(walk, batch, scouts, count, 2, rng, budget)
         except BudgetExhausted:
             warnings.append(UNCHECKED)
     source = WideSource(walk, mission, longest, method, probes, unexplored)

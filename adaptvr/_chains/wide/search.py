@@ -27,6 +27,7 @@ from adaptvr._chains.wide.tuning import (
     FEWEST_KEPT_MODES,
     FIRST_SEARCH_LENGTH,
     IDLE_SEARCH_STEPS,
+    KNOTS,
     LAST_SEARCH_LENGTH,
     MOST_FAILED_FITS,
     MOST_LEVELS,
@@ -45,9 +46,9 @@ class Survey:
     stops: Stops | None
     ranges: Array  # These are the least and the greatest value of each coordinate.
     states: Array  # Paths passed through these.
-    far_states: Array  # Paths that did not hit ended in these.
+    far_states: Array  # These include the last states of paths that did not hit.
     cuts: Array  # Each mode was found from this state.
-    shares: Array  # These are the modes' rough shares of the answer.
+    log_masses: Array  # These are the modes' own rough chances.
     unexplored: float  # The modes that are still missing may have this share of the answer.
 
 
@@ -87,8 +88,8 @@ class Search:
         count = max(1 + np.searchsorted(np.cumsum(masses), (1 - NEGLIGIBLE_MODES) * masses.sum()), FEWEST_KEPT_MODES)
         pools, depths, cuts, solved = zip(*found[:count], strict=True)
         modes = Modes.of(self.model.start, pools, depths, solved, self.model.horizon)
-        masses, seen = masses / masses.sum(), (self.model.stops, self.ranges, self.states, self.far_states)
-        return Survey(modes, *seen, narrowed(np.array(cuts)), masses[:count], float(2 * shares[-1] + masses[count:].sum()))
+        masses, seen = masses / masses.sum(), (self.model.stops, self.ranges, self.states, np.vstack([self.far_states, self.states]))
+        return Survey(modes, *seen, narrowed(np.array(cuts)), np.array([own.log_mass for own in solved]), float(2 * shares[-1] + masses[count:].sum()))
 
     def explored(self, length: int) -> tuple[Array, bool]:
         """The states in which a batch of paths hit the target, and whether many were still going at this length."""
@@ -145,7 +146,8 @@ class Search:
     def _learned(self, hits: Array) -> float | None:
         """Find and solve the modes of these hits. Returns their share of all the mass, or None if one has no mode."""
         start, new = self.model.start, list[tuple[list[Pool], Array]]()
-        hits, count, costs = self.rng.permutation(hits[~self._is_known(hits)]), 2, self._costs()
+        hits, count, rates = self.rng.permutation(hits[~self._is_known(hits)]), 2, self._typical_rates()
+        costs = self._costs(rates)
         whole, self.budget = self.budget, self.budget.share(0.7)  # The rest is for solving what has been found.
         with contextlib.suppress(BudgetExhausted):
             while len(hits):
@@ -167,7 +169,7 @@ class Search:
         if not new:
             return 1.0 * is_unfinished
         depths = [[depth_of(pool, start, self.ranges) for pool in pools] for pools, _ in new]
-        solved, self.model = solved_modes(self.model, [own for own, _ in new], depths, self.knots, self.rng, self.budget)
+        solved, self.model = solved_modes(self.model, [own for own, _ in new], depths, rates, self.knots, self.rng, self.budget)
         self.found += map(_Found, (own for own, _ in new), depths, (cut for _, cut in new), solved)
         masses = np.array([own.solved.log_mass for own in self.found])
         share = math.exp(np.logaddexp.reduce(masses[-len(new) :]) - np.logaddexp.reduce(masses))
@@ -183,13 +185,18 @@ class Search:
                     self.found = [other for other, [is_in] in zip(self.found, covers, strict=True) if other is own or not is_in]
         self.known = Modes.of(self.model.start, [own.pools for own in self.found])
 
-    def _costs(self) -> Array:
-        """For each coordinate, about −log of the chance that it is one above its start; and one below."""
-        jumps, enabled = self.model.jumps, self.model.enabled(self.states)
-        counts = np.bincount(enabled.kinds, minlength=len(self.uses))
-        typical = np.exp(np.bincount(enabled.kinds, np.log(enabled.rates), len(counts)) / np.maximum(counts, 1))
-        rates = np.repeat(typical * (counts > 0), np.diff(jumps.offsets))
-        ways = np.array([np.bincount(jumps.coordinates, rates * (sign * jumps.sizes > 0), self.ranges.shape[1]) for sign in (1, -1)])
+    def _typical_rates(self) -> Array:
+        """Each kind's geometric mean where it is possible. The fastest state also sets how finely time is tabulated."""
+        enabled = self.model.enabled(self.states)
         fastest = enabled.totals.max() * self.model.horizon if self.model.horizon < math.inf else 0.0
-        self.knots = self.knots or int(np.clip(math.log2(8 * fastest + 1), 8, 60))
+        self.knots = self.knots or int(np.clip(math.log2(8 * fastest + 1), *KNOTS))
+        counts = np.bincount(enabled.kinds, minlength=len(self.uses))
+        logs = np.bincount(enabled.kinds, np.log(enabled.rates), len(counts))
+        return np.exp(logs / np.maximum(counts, 1)) * (counts > 0)
+
+    def _costs(self, rates: Array) -> Array:
+        """For each coordinate, about −log of the chance that it is one above its start; and one below."""
+        jumps, size = self.model.jumps, self.ranges.shape[1]
+        rates = np.repeat(rates, np.diff(jumps.offsets))
+        ways = np.array([np.bincount(jumps.coordinates, rates * (sign * jumps.sizes > 0), size) for sign in (1, -1)])
         return np.log(ways[::-1] + max(1 / self.model.horizon, 1e-300)) - np.log(ways + 1e-300)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from dataclasses import replace
 
-import numpy as np
+from scipy import special
 
 from adaptvr._approximators.neural_net import NeuralNet
 from adaptvr._base.budget import Budget, BudgetExhausted, clock
@@ -20,6 +20,7 @@ from adaptvr._chains.tuning import NET_AGEING, TRAINING_SHARE
 from adaptvr._chains.wide.missions import Mission, mission_of
 from adaptvr._chains.wide.model import WideModel, can_be_wide, is_wide
 from adaptvr._chains.wide.net import WideNet
+from adaptvr._chains.wide.probes import scouted
 from adaptvr._chains.wide.sampling import TREND, sampled
 from adaptvr._chains.wide.search import Search
 from adaptvr._chains.wide.trainer import WideBellman, is_too_wide_for_others
@@ -34,7 +35,6 @@ from adaptvr._chains.wide.tuning import (
 )
 from adaptvr._sampling.request import Request
 from adaptvr._sampling.tuning import CHECK_SHARE, LOST_SHARE
-from adaptvr._sampling.unseen_mass import UNCHECKED
 from adaptvr._training.loop import Training
 from adaptvr._training.loop_state import StopCriteria
 from adaptvr._training.named import Bellman
@@ -81,7 +81,9 @@ class _WideLearning(Learning):
         """Each further step must be able to save more than it costs, and is likely to save less than the last."""
         steps = len(self.training.history)
         is_cheap = sampling_work(self.training, request.goal) < TRAINING_STEP_WORK * (1 + steps / 2)
-        return steps >= self.least_steps and self.training.best_error < ROUGHEST_ERROR and (is_cheap or self._is_exact)
+        # A large error is itself poorly measured, and hides a heavy tail.
+        is_known = self.training.best_error < min(0.7 + 0.15 * steps, ROUGHEST_ERROR)
+        return steps >= self.least_steps and is_known and (is_cheap or self._is_exact)
 
     @property
     def _is_exact(self) -> bool:
@@ -101,14 +103,14 @@ class _WideLearning(Learning):
         state, steps = self.training.state, len(self.training.history)
         model = WideModel.of(self.training.task.problem).changed(stops=state.survey.stops)
         mission = Mission(model.horizon) if self.has_trend else state.mission
-        request = replace(request, goal=replace(request.goal, default_threads=2))
+        request = replace(request, goal=replace(request.goal, default_threads=2, has_rival=True))
         method = f"{WINDOWED}, with a NeuralNet on {len(state.survey.modes):,} failure mode(s) trained for {steps} step(s)"
-        return sampled(model, self.learned, mission, state.survey.unexplored, request, method)
+        return sampled(model, self.learned, mission, state.scouts, state.survey.unexplored, request, method)
 
     def trial_budget(self, request: Request) -> Budget | None:
         if self.training.ended != "callback":
             return None
-        return request.budget.share(1, at_most=6 * sampling_work(self.training, request.goal) + 20 * TRAINING_STEP_WORK)
+        return request.budget.share(1, at_most=4 * sampling_work(self.training, request.goal) + 3 * TRAINING_STEP_WORK)
 
     def revise(self, result: Estimate, request: Request) -> bool:
         budget = request.budget
@@ -122,16 +124,16 @@ class _WideLearning(Learning):
 def sample_with_wide_net(chain: Chain, net: WideNet, request: Request) -> Estimate:
     """A fresh search must find no failure mode that the net lacks. If it does, the net is trained again."""
     net._require_state_size(len(chain.initial_state))
-    model, rng, survey = WideModel.of(chain), request.spare_rng().spawn(1)[0], None
+    model, rng, scouts, missed = WideModel.of(chain), request.spare_rng().spawn(1)[0], None, 0.0
     mission, budget = Mission(model.horizon), request.budget.share(CHECK_SHARE)
     with contextlib.suppress(BudgetExhausted), one_thread():
         if (survey := Search(model, rng, budget).survey()) is not None:
             model = model.changed(stops=survey.stops)
-            mission = mission_of(model, np.vstack([survey.far_states, survey.states]), survey.ranges, rng, budget)
-    if survey is None:
-        return sampled(model, net, mission, 0.0, request, WINDOWED)._with_warnings(UNCHECKED)
-    missed = float(survey.shares @ ~net._sharing.modes.complete(survey.cuts).any(axis=1))
-    if missed > LOST_SHARE and not request.is_trial:
-        result = train_and_sample(_WideLearning(chain, None, request, net), request)
-        return replace(result, method=f"{result.method}, as the given one missed a route")
-    return sampled(model, net, mission, survey.unexplored + missed, request, WINDOWED)
+            is_missed = ~net._sharing.modes.complete(survey.cuts).any(axis=1)
+            missed = float(special.softmax(survey.log_masses) @ is_missed)
+            if missed > LOST_SHARE and not request.is_trial:
+                result = train_and_sample(_WideLearning(chain, None, request, net), request)
+                return replace(result, method=f"{result.method}, as the given one missed a route")
+            mission, missed = mission_of(model, survey.far_states, survey.ranges, rng, budget), missed + survey.unexplored
+            scouts = scouted(model, survey, mission.sampled, rng, budget)
+    return sampled(model, net, mission, scouts, missed, request, WINDOWED)

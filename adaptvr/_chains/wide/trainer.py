@@ -17,11 +17,12 @@ from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.training.bellman import ChainBellman
 from adaptvr._chains.training.value_trainer import NOT_FOUND, ValueState
 from adaptvr._chains.tuning import LARGEST_ANCHOR_WEIGHT, LOG_ANCHOR, LONGEST_TRAINING_PATH, MOST_NET_COORDINATES
-from adaptvr._chains.wide.batches import Batch, Probes, Visits, recorded
+from adaptvr._chains.wide.batches import Batch, Visits, recorded
 from adaptvr._chains.wide.fit import ResidualFit
 from adaptvr._chains.wide.missions import Mission, mission_of
 from adaptvr._chains.wide.model import WideModel, can_be_wide, is_wide
 from adaptvr._chains.wide.net import WideNet
+from adaptvr._chains.wide.probes import Probes, scouted
 from adaptvr._chains.wide.search import Search, Survey
 from adaptvr._chains.wide.sharing import like_classes
 from adaptvr._chains.wide.tuning import (
@@ -54,11 +55,12 @@ def suits(task: Task) -> bool:
 
 @dataclass(frozen=True)
 class WideState:
-    survey: Survey | None = None  # This is None before the first step, and so are the next three.
+    survey: Survey | None = None  # This is None before the first step, and so are the rest.
     mission: Any = None
+    scouts: Any = None
     net: Any = None
     batch: Any = None  # These families were drawn with `net`, and have not trained it.
-    probes: Probes | None = None
+    probes: Any = None
     steps: int = 0
 
 
@@ -82,13 +84,14 @@ class WideBellman(Implementation[Bellman]):
             return state, Report(task.approximator, Quality(math.inf), warning=NOT_FOUND)
         else:
             model = model.changed(stops=survey.stops)
-            mission = mission_of(model, np.vstack([survey.far_states, survey.states]), survey.ranges, task.rng, task.budget)
-            state = WideState(survey, mission, _first_net(task, model, survey, mission))
+            mission = mission_of(model, survey.far_states, survey.ranges, task.rng, task.budget)
+            scouts = scouted(model, survey, mission.sampled, task.rng, task.budget)
+            state = WideState(survey, mission, scouts, _first_net(task, model, survey, mission))
             count, limit = BATCH_FAMILIES[0], LONGEST_TRAINING_PATH
         walk, rows = WideWalk(model, state.net.evaluator(), state.mission.sampled), rows_for(model)
         batch = Batch.of(walk, recorded(walk, count, rows, min(limit, LONGEST_TRAINING_PATH), task.rng, task.budget))
-        count = max(count // 3, BATCH_FAMILIES[0], len(batch.uses) // 4)
-        probes = Probes.drawn(walk, batch, count, rows // 4, batch.longest + 50, task.rng, task.budget)
+        count = max(count // 3, BATCH_FAMILIES[0], len(batch.uses) // 3)
+        probes = Probes.drawn(walk, batch, state.scouts, count, rows // 3, task.rng, task.budget)
         state = replace(state, batch=batch, probes=probes, steps=state.steps + 1)
         figures = {"path_length": batch.length, "modes": len(state.net._sharing.modes)}
         return state, Report(state.net, _quality(batch, probes), figures)
@@ -125,17 +128,17 @@ def _first_net(task: Task, model: WideModel, survey: Survey, mission: Mission) -
 
 
 def _improved(task: Task, model: WideModel, state: WideState) -> WideNet:
-    parts = [(state.batch.visits, 1.0), *([(state.probes.batch.visits, PROBE_WEIGHT)] if state.probes else [])]
+    parts = [(state.batch.visits, 1.0), (state.probes.batch.visits, PROBE_WEIGHT)]
     visits = Visits.joined([own for own, _ in parts], [weight / own.weights.sum() for own, weight in parts])
     anchor_weight = min(LOG_ANCHOR / state.batch.length, LARGEST_ANCHOR_WEIGHT)
     return ResidualFit(model, state.net, visits, anchor_weight, task.budget).improved(FIT_ITERATIONS, task.rng)
 
 
-def _quality(batch: Batch, probes: Probes | None) -> Quality:
+def _quality(batch: Batch, probes: Probes) -> Quality:
     """The error of one family, with what the probes show of detours that the batch was too small to meet."""
     count = len(batch.log_totals)
     if batch.log_mean == -math.inf:
         return Quality(math.inf, -math.inf, 0.0)
-    unseen = max(probes.unseen_error(n) * math.sqrt(n) for n in (count, 20 * count)) if probes else 0.0
+    unseen = max(probes.unseen_error(n) * math.sqrt(n) for n in (count, 20 * count))
     error = math.hypot(batch.error, unseen) + 10 * batch.cut_off
     return Quality(error, batch.log_mean, error / math.sqrt(count))

@@ -115,10 +115,10 @@ def advance(
     modes: ModeArrays, layer: Layer, work: Scratch, jumps: Jumps, states: Array, times: Array, enabled: Enabled,
     factors: Array, tastes: Array, draws: Array, window: float, shortest: float,
 ) -> tuple[Array, Array]:  # fmt: skip
-    """Make a jump of each path at the rates ``r · factor · v(x′) / v(x)``, in place.
+    """Make a jump of each path in place, in proportion to ``r · factor · v(x′)``, or to its kind's entry of `tastes`.
 
-    Before a deadline those are held for a `window`'s share of the time left, and the likelihood ratio of that is exact.
-    With `tastes`, the jump is drawn in proportion to its kind's instead.
+    Before a deadline, a path leaves at the hazard rate R + κ of `sampling/clock.py`, which keeps W · v level while it
+    waits. That rate is held for a `window`'s share of the time left, and the likelihood ratio is exact.
 
     Returns the branch taken, or −1 if the path has ended; and rows with the change in log W, the new log v, the Bellman
     residual, and the log of the sampler's probability over the one used.
@@ -127,41 +127,40 @@ def advance(
     for row in range(len(states)):
         state, first, end, rate = states[row], enabled.offsets[row], enabled.offsets[row + 1], enabled.totals[row]
         kinds, time, exposure, log_ratio = enabled.kinds[first:end], times[row], draws[1, row], 0.0
+        # Successors are valued once, at the time of the jump. If waits are short, the time before it will do as well.
+        is_busy, has_waited, hazard, value = rate * time * window > 10, time == np.inf, rate, 0.0
         place(modes, work, state)
-        while time > 0:
-            value, slope = ratios(modes, layer, work, jumps, state, time, kinds)
-            hazard = 0.0
-            for branch in range(end - first):
-                own = enabled.rates[first + branch] * (factors[first + branch] if len(factors) else 1.0)
-                work.pulls[branch] = own * work.ratios[branch]
-                hazard += work.pulls[branch]
-            if not 0 < hazard < np.inf:
-                figures[0, row] = 0.0 if hazard == 0 else np.nan
+        while rate > 0 and time > 0:
+            value, slope = ratios(modes, layer, work, jumps, state, time, kinds[: len(kinds) * (is_busy or has_waited)])
+            if has_waited:
                 break
-            figures[2, row] = np.log(hazard / (rate + max(slope, 0.0) / time))
-            if time == np.inf:
-                log_ratio = np.log(hazard / rate)
-            else:
-                held = min(time, max(window * time, shortest))
-                passed = min(exposure / hazard, held)
-                log_ratio, exposure = log_ratio + (hazard - rate) * passed, exposure - hazard * passed
-                value += slope * np.log1p(-min(passed / time, 1 - 1e-9))
-                time -= passed
-                if passed == held:
-                    continue
-            chosen = _drawn(work.pulls, end - first, draws[0, row] * hazard)
-            if len(tastes):
-                total = 0.0
-                for branch in range(end - first):
-                    work.outputs[branch] = tastes[kinds[branch]] * (work.pulls[branch] > 0)
-                    total += work.outputs[branch]
-                chosen = _drawn(work.outputs, end - first, draws[0, row] * total)
-                figures[3, row] = np.log(work.pulls[chosen] / hazard * total / work.outputs[chosen])
-            taken[row], times[row] = first + chosen, time
-            figures[0, row] = log_ratio - np.log(work.pulls[chosen] / enabled.rates[first + chosen])
-            figures[1, row] = value + np.log(work.ratios[chosen])
-            _move(jumps, state, kinds[chosen], 1)
-            break
+            hazard = max(rate + slope / time, rate / -np.expm1(-rate * time))
+            held = min(time, max(window * time, shortest))
+            passed = min(exposure / hazard, held)
+            log_ratio, exposure = log_ratio + (hazard - rate) * passed, exposure - hazard * passed
+            value, time, has_waited = value - slope * passed / time, time - passed, passed < held
+            if has_waited and is_busy:
+                break
+        total = 0.0
+        for branch in range((end - first) * has_waited):
+            own = enabled.rates[first + branch] * (factors[first + branch] if len(factors) else 1.0)
+            work.pulls[branch] = own * work.ratios[branch]
+            total += work.pulls[branch]
+        if not 0 < total < np.inf:
+            figures[0, row] = 0.0 if total == 0 else np.nan
+            continue
+        chosen = _drawn(work.pulls, end - first, draws[0, row] * total)
+        if len(tastes):
+            liking = 0.0
+            for branch in range(end - first):
+                work.outputs[branch] = tastes[kinds[branch]] * (work.pulls[branch] > 0)
+                liking += work.outputs[branch]
+            chosen = _drawn(work.outputs, end - first, draws[0, row] * liking)
+            figures[3, row] = np.log(work.pulls[chosen] / total) + np.log(liking / work.outputs[chosen])
+        taken[row], times[row], figures[2, row] = first + chosen, time, np.log(total) - np.log(hazard)
+        figures[0, row] = log_ratio + figures[2, row] - np.log(work.pulls[chosen] / enabled.rates[first + chosen])
+        figures[1, row] = value + np.log(work.ratios[chosen])
+        _move(jumps, state, kinds[chosen], 1)
     return taken, figures
 
 
