@@ -64,10 +64,10 @@ def weight_windows(
 
     Examples
     --------
-    The value of this queue grows by a factor of 3 with each customer, but 2.5 will do:
+    The value of this queue grows by a factor of 3 with each customer, but 2.8 will do:
 
     >>> queue = av.models.birth_death(0.25, 50)
-    >>> result = av.weight_windows(queue, lambda x: 2.5 ** (x[:, 0] - 50), rtol=0.005, rng=0)
+    >>> result = av.weight_windows(queue, lambda x: 2.8 ** (x[:, 0] - 50), rtol=0.005, rng=0)
     >>> f"{result.mean:.1e}"
     '2.8e-24'
     """

@@ -86,11 +86,11 @@ def test_a_very_wide_chain_gets_a_clear_message_in_little_memory():
     try:
         with pytest.warns(av.AccuracyWarning):
             av.monte_carlo(chain, n=256, rng=0)
-        with pytest.warns(av.AccuracyWarning, match="too many coordinates"):
-            av.estimate(chain, rng=0)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 4e8
+    assert peak < 8 * 256 * 300**2  # That is one array of all the paths' successors.
+    with pytest.warns(av.AccuracyWarning, match="too many coordinates"):
+        av.estimate(chain, rng=0)
     with pytest.raises(ValueError, match="fewer coordinates"):
         av.train(chain)

@@ -32,7 +32,8 @@ class PlainWalk(BatchWalk):
     @cached_property
     def _widest_batch(self) -> int:
         """With fixed jumps, no other successors are made."""
-        return sys.maxsize if not callable(jump_process_of(self.chain).jumps) else block_size(self.chain)
+        moving = getattr(self.chain._untimed, "dynamics", self.chain._untimed)
+        return sys.maxsize if moving._has_fixed_jumps else block_size(self.chain)
 
     def _run(
         self,
