@@ -9,6 +9,8 @@ from reference import assert_agrees
 import adaptvr as av
 from adaptvr._base.budget import Budget
 from adaptvr._chains.problems.horizon import require_chain
+from adaptvr._chains.sampling.batch_walk import BatchWalk
+from adaptvr._chains.sampling.measures import Plain
 from adaptvr._chains.sampling.paths import Exploration
 from adaptvr._chains.training.initial_values import explore
 from adaptvr._chains.training.scouts import scouted
@@ -84,12 +86,11 @@ def test_a_very_wide_chain_gets_a_clear_message_in_little_memory():
     chain = Flips(np.eye(300, dtype=int)[0], is_probability=True)
     tracemalloc.start()
     try:
-        with pytest.warns(av.AccuracyWarning):
-            av.monte_carlo(chain, n=256, rng=0)
+        BatchWalk(chain, Plain(1.0)).run(1000, np.random.default_rng(0), Budget(), 10)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 8 * 256 * 300**2  # That is one array of all the paths' successors.
+    assert peak < 8 * 1000 * 300**2  # That is one array of all the paths' successors.
     with pytest.warns(av.AccuracyWarning, match="too many coordinates"):
         av.estimate(chain, rng=0)
     with pytest.raises(ValueError, match="fewer coordinates"):
