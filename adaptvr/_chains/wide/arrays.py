@@ -46,6 +46,7 @@ class ModeArrays(NamedTuple):
     use_offsets: Array  # by pool
     use_modes: Array
     strides: Array
+    slopes: Array  # Each adds so much to its mode's log v for each level of deficit. It tells apart pools of one stride.
     cell_offsets: Array  # by mode
     tables: Array  # log v of each cell, with a row for each halving of the time left
     horizon: float  # the time left in the first row; infinite with no deadline

@@ -103,8 +103,9 @@ class Generaliser:
         first = members[0]
         own = self._of(first)
         # A simple threshold needs no more substitutes than these. Many members that have none are counted together.
-        if is_first and len(members) > (1 if len(own) else MOST_SINGLE_MEMBERS):
-            yield self._counted(members, own, is_strict=may_fit)
+        is_bare = len(members) > MOST_SINGLE_MEMBERS and not any(len(self._of(member)) for member in members[:32])
+        if is_first and len(members) > 1 and (len(own) or is_bare):
+            yield self._counted(members, own, is_strict=may_fit and len(members) + len(own) >= FEWEST_FITTED_COORDINATES)
         sets = {member: set(self.columns[self._of(member)].tolist()) for member in members}
         group, reach, size = [first], sets[first] | {first}, 0
         while len(group) > size:
@@ -112,9 +113,10 @@ class Generaliser:
             reach = reach.union(*(sets[member] for member in group))
         if len(group) > 1:
             moves = np.unique(np.concatenate([self._of(member) for member in group]))
-            yield self._counted(group, moves, is_strict=may_fit)
             # A few coordinates are better listed in several exact modes, and so are the parts of a larger structure.
-            if may_fit and len(group) == len(self.losses) and len(reach) >= FEWEST_FITTED_COORDINATES:
+            may_fit &= len(group) == len(self.losses) and len(reach) >= FEWEST_FITTED_COORDINATES
+            yield self._counted(group, moves, is_strict=may_fit)
+            if may_fit:
                 yield self._fitted(group, moves, np.flatnonzero(self.is_free & (self.ranges[0] < self.ranges[1])))
                 yield self._fitted(group, moves, self.columns[moves])
                 self.failed_fits += 1
@@ -137,7 +139,7 @@ class Generaliser:
         return np.concatenate(results)
 
     def _of(self, member: int) -> Array:
-        """Its substitutes, but for those that belong to another mode: a known one, or one that is a cut by itself."""
+        """Its substitutes, but for those that are a cut by themselves."""
         if member not in self._substitutes:
             state = self.cut.copy()
             state[member] = self.losses[member]
@@ -145,7 +147,7 @@ class Generaliser:
             moves = moves[self._after(state, moves, self.is_hit)]
             if len(self.losses) > 1:
                 moves = moves[~self._after(self.start, moves, self.is_hit)]
-            self._substitutes[member] = moves[~self._after(state, moves, self.is_known)]
+            self._substitutes[member] = moves
         moves = self._substitutes[member]
         return moves[self.is_free[self.columns[moves]] | np.isin(self.columns[moves], list(self.losses))]
 
@@ -170,8 +172,10 @@ class Generaliser:
         states = holding(total)
         if not (self.is_hit(states).all() and self.is_hit(holding((total + room.sum() + 1) // 2)).all()):
             return None
-        if is_strict and (self.is_hit(short := holding(total - 1)) & ~self.is_known(short)).mean() > FITTED_ERROR:
-            return None
+        if is_strict:
+            short = holding(total - 1)
+            if np.sum(~self.is_known(short[self.is_hit(short)])) > FITTED_ERROR * len(short):
+                return None
         need = float(signs @ (self.cut - self.start)[columns])
         return _Guess(Pool(columns, np.full(len(columns), LINEAR), 1.0 * signs, need), states)
 

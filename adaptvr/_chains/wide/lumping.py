@@ -39,6 +39,7 @@ class _Axis(NamedTuple):
     fatal: Array  # This share of the arrivals at each level stop unpaid.
     killing: Array  # This is the rate of stopping with no change of level.
     start: int
+    logs: Array  # At each level, this is the log of the mean of exp(Σ slope · deficit) over the ways to be there.
 
 
 def depth_of(pool: Pool, start: Array, ranges: Array) -> int:
@@ -68,14 +69,14 @@ def solved_modes(
     gains = np.array([pools[number].counts(moved, model.start) for number in range(len(axes))]).round().clip(0).astype(int)
     for numbers in np.split(packed.pools, packed.use_offsets[1:-1]):
         budget.charge()
-        whole, strides = _joined([axes[number] for number in numbers])
+        whole, strides, slopes = _joined([axes[number] for number in numbers])
         whole = _with_common_causes(whole, strides, gains[numbers], typical_rates[joint])
         values = _in_time(whole, model.horizon, knots) if model.horizon < math.inf else np.tile(_ever(whole), (2, 1))
         table = np.log(np.maximum(values, SMALLEST))
         # The start may itself be a stop, so a mode's mass is taken from its first moves.
         first = whole.rates[whole.start] * (1 - whole.fatal) / max(whole.rates[whole.start].sum(), SMALLEST)
         mass = values[0, whole.start] if model.stops is None else min(values[0, whole.start], first @ values[0])
-        solved.append(Solved(strides, table, math.log(max(mass, SMALLEST))))
+        solved.append(Solved(strides, slopes, table - whole.logs, math.log(max(mass, SMALLEST))))
     return solved, model
 
 
@@ -129,14 +130,15 @@ def _axis(flows: Array, pool: Pool, model: WideModel) -> _Axis:
 
     if model.stops is not None and not (fatal.any() or killing.any()):
         fatal[level(model.stops.centre)] = 0.5
-    return _Axis(rates, fatal, killing, level(model.start))
+    slope = np.log(np.tril(rates).sum(axis=1)[1 : max(level(model.start), 1) + 1]).mean()
+    return _Axis(rates, fatal, killing, level(model.start), slope * levels)
 
 
 def _product(first: _Axis, second: _Axis) -> _Axis:
     """Both must be at a level where paths stop, for them to stop."""
     rates = np.kron(first.rates, np.eye(len(second.rates))) + np.kron(np.eye(len(first.rates)), second.rates)
     fatal, killing = (np.minimum.outer(first[own], second[own]).ravel() for own in (1, 2))
-    return _Axis(rates, fatal, killing, first.start * len(second.rates) + second.start)
+    return _Axis(rates, fatal, killing, first.start * len(second.rates) + second.start, np.add.outer(first.logs, second.logs).ravel())
 
 
 def _summed(first: _Axis, second: _Axis) -> _Axis:
@@ -152,19 +154,27 @@ def _summed(first: _Axis, second: _Axis) -> _Axis:
     shares = members.T * (visits / (visits @ members)[sums])
     rates = shares @ both.rates @ members
     np.fill_diagonal(rates, 0)
-    return _Axis(rates, shares @ both.fatal, shares @ both.killing, int(sums[both.start]))
+    with np.errstate(divide="ignore"):
+        logs = np.logaddexp.reduce(np.log(shares) + both.logs, axis=1)
+    return _Axis(rates, shares @ both.fatal, shares @ both.killing, int(sums[both.start]), logs)
 
 
-def _joined(axes: list[_Axis]) -> tuple[_Axis, Array]:
-    """One chain on the cells, and each pool's stride. While there are too many cells, the two shortest axes merge."""
+def _joined(axes: list[_Axis]) -> tuple[_Axis, Array, Array]:
+    """One chain on the cells, with each pool's stride and slope.
+
+    While there are too many cells, the two shortest axes merge. A level of deficit then counts by its pool's rate.
+    """
     groups = [([number], axis) for number, axis in enumerate(axes)]
     while len(groups) > 1 and math.prod(len(axis.rates) for _, axis in groups) > MOST_CELLS:
         (first, one), (second, other), *rest = sorted(groups, key=lambda group: len(group[1].rates))
         groups = [(first + second, _summed(one, other)), *rest]
     strides, stride = np.zeros(len(axes), dtype=np.int64), 1
-    for numbers, axis in groups[::-1]:
+    slopes = np.array([axis.logs[1] for axis in axes])
+    for place, (numbers, axis) in reversed(list(enumerate(groups))):
+        if len(numbers) == 1:
+            slopes[numbers], groups[place] = 0, (numbers, axis._replace(logs=0 * axis.logs))
         strides[numbers], stride = stride, stride * len(axis.rates)
-    return functools.reduce(_product, (axis for _, axis in groups)), strides
+    return functools.reduce(_product, (axis for _, axis in groups)), strides, slopes
 
 
 def _with_common_causes(axis: _Axis, strides: Array, gains: Array, rates: Array) -> _Axis:

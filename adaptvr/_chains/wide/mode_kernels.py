@@ -54,7 +54,7 @@ def place(modes: ModeArrays, work: Scratch, state: Array) -> None:
         work.deficits[pool] = own = deficit(modes, pool, work.counts[pool])
         for use in range(modes.use_offsets[pool], modes.use_offsets[pool + 1]):
             work.cells[modes.use_modes[use]] += own * modes.strides[use]
-            work.mode_tilts[modes.use_modes[use]] += work.pool_tilts[pool]
+            work.mode_tilts[modes.use_modes[use]] += work.pool_tilts[pool] + own * modes.slopes[use]
 
 
 @inlined
@@ -104,8 +104,12 @@ def _masses(modes: ModeArrays, work: Scratch, knot: int, part: float) -> tuple[f
     for mode in range(len(work.cells)):
         if work.cells[mode] == modes.cell_offsets[mode]:
             return 0.0, 0.0, True
+        if len(modes.tables) == 0:
+            continue
         work.masses[mode] = _head(modes, work.cells[mode], knot, part) + work.mode_tilts[mode]
         top = max(top, work.masses[mode])
+    if len(modes.tables) == 0:
+        return 0.0, 0.0, False
     for mode in range(len(work.cells)):
         work.masses[mode] = _exp(work.masses[mode] - top)
         total += work.masses[mode]
@@ -122,6 +126,8 @@ def _mass(modes: ModeArrays, work: Scratch, mode: int, cell: int, knot: int, par
         return work.masses[mode]
     if cell == modes.cell_offsets[mode]:
         return np.inf
+    if len(modes.tables) == 0:  # The search asks only what is complete.
+        return 0.0
     return _exp(_head(modes, cell, knot, part) + work.mode_tilts[mode] - log_unit)
 
 
@@ -131,7 +137,8 @@ def _pool_mass(modes: ModeArrays, work: Scratch, pool: int, step: int, knot: int
     total = 0.0
     for use in range(modes.use_offsets[pool], modes.use_offsets[pool + 1]):
         mode = modes.use_modes[use]
-        total += _mass(modes, work, mode, work.cells[mode] + step * modes.strides[use], knot, part, unit)
+        cell = work.cells[mode] + step * modes.strides[use]
+        total += _mass(modes, work, mode, cell, knot, part, unit - step * modes.slopes[use])
     return total
 
 
@@ -155,6 +162,8 @@ def _moved_modes(modes: ModeArrays, work: Scratch, found: int) -> int:
                 count += 1
             work.moved_cells[mode] += work.steps[row] * modes.strides[use]
             work.moved_factors[mode] *= work.factors[row]
+            if modes.slopes[use] != 0:
+                work.moved_factors[mode] *= _exp(work.steps[row] * modes.slopes[use])
     return count
 
 
@@ -212,7 +221,7 @@ def _pull_pool(
     for use in range(modes.use_offsets[pool], modes.use_offsets[pool + 1] * (pull != 0)):
         mode = modes.use_modes[use]
         cell = work.cells[mode] + step * modes.strides[use]
-        own = pull * _mass(modes, work, mode, cell, knot, part, unit)
+        own = pull * _mass(modes, work, mode, cell, knot, part, unit - step * modes.slopes[use])
         into.cells[cell] += own
         work.mode_pulls[mode] += own
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptvr._base.compile import compiled
 from adaptvr._base.typing import Array
 from adaptvr._chains.problems.branches import offsets_of
 from adaptvr._chains.wide.arrays import LINEAR, ModeArrays
@@ -45,6 +46,7 @@ class Solved(NamedTuple):
     """A mode's lumped chain, solved."""
 
     strides: Array  # of its pools
+    slopes: Array
     table: Array  # log v, with a row for each time and a column for each cell
     log_mass: float  # This is log v at the start.
 
@@ -64,6 +66,7 @@ class Modes:
     use_offsets: Array  # by mode
     pools: Array
     strides: Array
+    slopes: Array
     cell_offsets: Array
     tables: Array
     horizon: Array  # of one entry
@@ -77,7 +80,7 @@ class Modes:
         solved: Sequence[Solved] = (),
         horizon: float = np.inf,
     ) -> Modes:
-        """Without `solved`, the tables tell only whether a mode is complete."""
+        """Without `solved`, the tables have no rows."""
         depths = depths or [[int(np.ceil(max(pool.need, 0))) + 1 for pool in mode] for mode in modes]
         numbers: dict[bytes, tuple[int, Pool, int]] = {}
         uses = [
@@ -86,7 +89,7 @@ class Modes:
             for pool, depth in zip(mode, own, strict=True)
         ]
         pools = [pool for _, pool, _ in numbers.values()]
-        solved = solved or [Solved(np.ones(len(own), int), np.zeros((2, sum(own) + 1)), 0.0) for own in depths]
+        solved = solved or [Solved(np.ones(len(own), int), np.zeros(len(own)), np.zeros((0, sum(own) + 1)), 0.0) for own in depths]
         return cls(
             start,
             offsets_of(np.array([len(pool.weights) for pool in pools], dtype=int)),
@@ -97,8 +100,9 @@ class Modes:
             offsets_of(np.array(list(map(len, modes)), dtype=int)),
             np.array(uses, dtype=np.int64),
             np.concatenate([np.zeros(0, np.int64), *(own.strides for own in solved)]),
+            np.concatenate([np.zeros(0), *(own.slopes for own in solved)]),
             offsets_of(np.array([own.table.shape[1] for own in solved], dtype=int)),
-            np.hstack([own.table for own in solved]) if solved else np.zeros((2, 0)),
+            np.hstack([own.table for own in solved]) if solved else np.zeros((0, 0)),
             np.array([horizon]),
         )
 
@@ -127,6 +131,7 @@ class Modes:
             and all(ends[0] == 0 and (np.diff(ends) > 0).all() and ends[-1] == len(own) for ends, own in rows)
             and self.coordinates.shape == self.matches.shape == self.weights.shape
             and self.needs.shape == self.slacks.shape == self.depths.shape == (len(self.entry_offsets) - 1,)
+            and self.pools.shape == self.strides.shape == self.slopes.shape
             and self.use_offsets.shape == self.cell_offsets.shape
             and self.tables.ndim == 2
             and len(self.tables) > 1
@@ -150,18 +155,11 @@ class Modes:
             parts[name] = np.concatenate([first, second], axis=-1)
         return replace(self, **parts)
 
-    def listed(self) -> list[list[Pool]]:
-        parts = (np.split(own, self.entry_offsets[1:-1]) for own in (self.coordinates, self.matches, self.weights))
-        pools = list(map(Pool, *parts, self.needs.tolist(), self.slacks.tolist()))
-        return [[pools[number] for number in own] for own in np.split(self.pools, self.use_offsets[1:-1])]
-
     def complete(self, states: Array, is_lenient: bool = True) -> Array:
         """For each state and each mode, whether it is complete. By default it may be short by the slack."""
-        if len(self) == 0 or len(states) == 0:
-            return np.zeros((len(states), len(self)), dtype=bool)
-        terms = features(states, self.start, self.coordinates, self.matches) * self.weights
-        is_met = np.add.reduceat(terms, self.entry_offsets[:-1], axis=1) >= self.needs - is_lenient * self.slacks - 1e-9
-        return np.logical_and.reduceat(is_met[:, self.pools], self.use_offsets[:-1], axis=1)
+        entries = self.entry_offsets, self.coordinates, self.matches == LINEAR, self.matches, self.weights
+        needs = self.needs - is_lenient * self.slacks - 1e-9
+        return _complete(np.array(states, np.int64, order="C"), self.start, *entries, needs, self.use_offsets, self.pools)
 
     def arrays(self, biases: Array | float = 0.0, tilts: Array | None = None) -> ModeArrays:
         order, uses = self.entry_order, np.argsort(self.pools, kind="stable")
@@ -177,7 +175,27 @@ class Modes:
             offsets_of(np.bincount(self.pools, minlength=len(self.needs))),
             self.use_modes[uses],
             self.strides[uses],
+            self.slopes[uses],
             self.cell_offsets,
             np.ascontiguousarray(self.tables + biases),
             float(self.horizon[0]),
         )
+
+
+@compiled
+def _complete(
+    states: Array, start: Array, entry_offsets: Array, coordinates: Array, is_linear: Array, matches: Array,
+    weights: Array, needs: Array, use_offsets: Array, pools: Array,
+) -> Array:  # fmt: skip
+    complete = np.ones((len(states), len(use_offsets) - 1), np.bool_)
+    for row in range(len(states)):
+        for mode in range(complete.shape[1]):
+            for use in range(use_offsets[mode], use_offsets[mode + 1]):
+                count = 0.0
+                for entry in range(entry_offsets[pools[use]], entry_offsets[pools[use] + 1]):
+                    now, first, match = states[row, coordinates[entry]], start[coordinates[entry]], matches[entry]
+                    count += weights[entry] * (now - first if is_linear[entry] else int(now == match) - int(first == match))
+                if count < needs[pools[use]]:
+                    complete[row, mode] = False
+                    break
+    return complete

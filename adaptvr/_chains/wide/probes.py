@@ -36,7 +36,9 @@ def scouted(model: WideModel, survey: Survey, horizon: float, rng: np.random.Gen
     """The scout's visits, with log W alone as their shares."""
     logs = np.minimum(survey.log_masses, -1)
     powers = np.minimum(logs.max(), logs + math.log(LARGEST_SCOUT_LIFT)) / logs
-    modes = replace(survey.modes, tables=survey.modes.tables * np.repeat(powers, np.diff(survey.modes.cell_offsets)))
+    modes = survey.modes
+    tables, slopes = modes.tables * powers.repeat(np.diff(modes.cell_offsets)), modes.slopes * powers[modes.use_modes]
+    modes = replace(modes, tables=tables, slopes=slopes)
     scout = WideNet.of(NeuralNet(), modes, survey.ranges, 0 * model.start, horizon, rng).evaluator()
     walk, count = WideWalk(model, scout, horizon), max(SCOUT_FAMILIES, SCOUTS_PER_MODE * len(modes))
     rows = min(SCOUT_VISITS, 50 * model.batch)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.typing import Array
@@ -24,6 +25,7 @@ from adaptvr._chains.wide.lumping import depth_of, solved_modes
 from adaptvr._chains.wide.model import Stops, WideModel, narrowed
 from adaptvr._chains.wide.modes import Modes, Pool, Solved
 from adaptvr._chains.wide.tuning import (
+    ENOUGH_HITS,
     FEWEST_KEPT_MODES,
     FIRST_SEARCH_LENGTH,
     IDLE_SEARCH_STEPS,
@@ -35,6 +37,7 @@ from adaptvr._chains.wide.tuning import (
     MOST_SEARCH_ENTRIES,
     NEGLIGIBLE_MODES,
     SEARCH_PATHS,
+    SHARED_POOL_BATCHES,
 )
 
 
@@ -73,6 +76,10 @@ class Search:
         with contextlib.suppress(BudgetExhausted):
             while max(shares[-2:]) > NEGLIGIBLE_MODES and len(self.found) < MOST_MODES:
                 hits, was_cut_off = self.explored(length)
+                # Modes that share pools hide one another, so there a batch has few hits even if much is missing.
+                for _ in range(SHARED_POOL_BATCHES * self._has_conjunctions):
+                    if len(hits) < ENOUGH_HITS:
+                        hits = np.vstack([hits, self.explored(length)[0]])
                 if (share := self._learned(hits)) is None:
                     return None
                 # One round with no hits at all is enough, unless a longer path might have had one.
@@ -105,6 +112,7 @@ class Search:
         ])  # fmt: skip
         arrays, tastes = self.known.arrays(), rng.standard_normal(4096 + kinds)
         work, states, idle = Scratch.of(arrays, self.model.jumps), self.model.starts(count), np.zeros(count, dtype=int)
+        aims = self._aims(count)
         hits, passed, far, taken = [states[:0]], [], [], np.full(count, -1)
         for step in range(min(length, LAST_SEARCH_LENGTH)):
             self.budget.charge(len(states))
@@ -114,7 +122,7 @@ class Search:
             if step & (step - 1) == 0:
                 passed.append(narrowed(states[:: 1 + len(states) // 32]))
             last, (taken, has_outward) = taken, explore(
-                arrays, work, self.model.jumps, states, enabled, habits, tastes, -np.log2(1 + self.uses), self.ranges,
+                arrays, work, self.model.jumps, states, enabled, habits, aims, tastes, -np.log2(1 + self.uses), self.ranges,
                 rng.random((2, len(states))),
             )  # fmt: skip
             self.uses += np.bincount(taken + 1, minlength=kinds + 1)[1:]
@@ -125,12 +133,24 @@ class Search:
             if not (going := ~is_hit & (idle < IDLE_SEARCH_STEPS + step * (habits[:, 3] < 0.6))).all():
                 hits.append(states[is_hit])
                 far.append(states[~going & ~is_hit])
-                states, habits, idle, taken = states[going], habits[going], idle[going], taken[going]
+                states, habits, aims, idle, taken = (own[going] for own in (states, habits, aims, idle, taken))
                 if len(states) <= count // 8:  # The last few would take as long as all the others.
                     break
         self.states = np.vstack(passed)
         self.far_states = narrowed(np.vstack([*far, states, self.far_states])[: 2 * SEARCH_PATHS])
         return np.vstack(hits), len(states) > count // 4
+
+    @property
+    def _has_conjunctions(self) -> bool:
+        return any(len(own.pools) > 1 for own in self.found)
+
+    def _aims(self, count: int) -> Array:
+        """Half the paths first come within a step of a known cut, as a missing mode often shares most of its pools."""
+        aims = self.model.starts(count)
+        if self._has_conjunctions:
+            chances = special.softmax([own.solved.log_mass / 2 for own in self.found])
+            aims[::2] = [self.found[row].cut for row in self.rng.choice(len(chances), len(aims[::2]), p=chances)]
+        return aims
 
     def _is_hit(self, states: Array) -> Array:
         self.budget.charge(len(states))

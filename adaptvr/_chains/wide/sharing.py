@@ -122,7 +122,9 @@ class Sharing:
         if blocks:
             rows[:-1, : self.units], rows[-1, :LINEAR_UNITS] = self.to_rows @ weights, 1
         rows = np.ascontiguousarray(rows.reshape(len(rows), blocks, WIDTH).transpose(1, 0, 2))
-        unit = 3 / max(-self.modes.tables[0, self.modes.cell_offsets[1] - 1], 3)
+        uses = slice(self.modes.use_offsets[1])
+        lowest = self.modes.tables[0, self.modes.cell_offsets[1] - 1] + self.modes.slopes[uses] @ self.modes.depths[self.modes.pools[uses]]
+        unit = 3 / max(-lowest, 3)
         layer = Layer(np.ascontiguousarray(self.ranges[0]), self.slot_offsets, rows, unit, self.horizon)
         return self.modes.arrays(self.to_biases @ biases, self.to_tilts @ tilts), layer
 

@@ -18,10 +18,11 @@ class WideModule(torch.nn.Module):
         self.tables, self.tilts, self.rows = (
             torch.nn.Parameter(torch.tensor(np.array(own))) for own in (modes.tables, modes.tilts, rows)
         )
-        names = "start", "entry_pools", "matches", "weights", "needs", "depths", "use_modes", "strides", "cell_offsets"
+        names = "start", "entry_pools", "matches", "weights", "needs", "depths", "use_modes", "strides", "slopes"
         constants = {name: getattr(modes, name) for name in names} | {
             "coordinates": np.repeat(np.arange(len(modes.start)), np.diff(modes.entry_offsets)),
             "use_pools": np.repeat(np.arange(len(modes.needs)), np.diff(modes.use_offsets)),
+            "cell_offsets": modes.cell_offsets,
             "lows": layer.lows,
             "slot_offsets": layer.slot_offsets,
             "is_linear": linear != 0,
@@ -50,7 +51,7 @@ class WideModule(torch.nn.Module):
         halvings = torch.log2(self.horizons[0] / times) if self.horizons[0] < np.inf else 0 * times
         knots = halvings.long().clamp(0, len(self.tables) - 2)[:, None]
         heads = torch.lerp(*(self.tables[knots + row, firsts + cells] for row in (0, 1)), halvings[:, None] - knots)
-        heads = heads + summed(tilts[:, own["use_pools"]], "use_modes", len(firsts))
+        heads = heads + summed(tilts[:, own["use_pools"]] + deficits[:, own["use_pools"]] * own["slopes"], "use_modes", len(firsts))
         return heads.logsumexp(dim=1), (cells == 0).any(dim=1)
 
     def _layer(self, values: torch.Tensor, times: torch.Tensor, depths: torch.Tensor) -> torch.Tensor:

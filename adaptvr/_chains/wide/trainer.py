@@ -88,7 +88,7 @@ class WideBellman(Implementation[Bellman]):
             scouts = scouted(model, survey, mission.sampled, task.rng, task.budget)
             state = WideState(survey, mission, scouts, _first_net(task, model, survey, mission))
             count, limit = BATCH_FAMILIES[0], LONGEST_TRAINING_PATH
-        walk, rows = WideWalk(model, state.net.evaluator(), state.mission.sampled), rows_for(model)
+        walk, rows = WideWalk(model, state.net.evaluator(), state.mission.sampled), rows_for(model, state.net)
         batch = Batch.of(walk, recorded(walk, count, rows, min(limit, LONGEST_TRAINING_PATH), task.rng, task.budget))
         count = max(count // 3, BATCH_FAMILIES[0], len(batch.uses) // 3)
         probes = Probes.drawn(walk, batch, state.scouts, count, rows // 3, task.rng, task.budget)
@@ -116,8 +116,8 @@ class WideOrUsualBellman(Implementation[Bellman]):
         return state, report
 
 
-def rows_for(model: WideModel) -> int:
-    return int(np.clip(FIT_ENTRIES / model.size, *FIT_ROWS))
+def rows_for(model: WideModel, net: WideNet) -> int:
+    return int(np.clip(FIT_ENTRIES / (model.size + len(net._sharing.modes.pools)), *FIT_ROWS))
 
 
 def _first_net(task: Task, model: WideModel, survey: Survey, mission: Mission) -> WideNet:

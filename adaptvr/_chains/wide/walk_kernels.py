@@ -173,13 +173,13 @@ def _rough_power(rate: float, power: float, log2_factor: float) -> float:
 
 @kernel
 def explore(
-    modes: ModeArrays, work: Scratch, jumps: Jumps, states: Array, enabled: Enabled, habits: Array, tastes: Array,
-    novelty: Array, ranges: Array, draws: Array,
+    modes: ModeArrays, work: Scratch, jumps: Jumps, states: Array, enabled: Enabled, habits: Array, aims: Array,
+    tastes: Array, novelty: Array, ranges: Array, draws: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     """Make a jump of each searching path that completes no known mode. Returns the kinds, and which could lead outwards.
 
     A path's `habits` are the power of the rates, the spread of its tastes, where in `tastes` they start, and its
-    chance of leading outwards. `ranges` grow to hold every successor.
+    chance of leading outwards. It first makes for its row of `aims`. `ranges` grow to hold every successor.
     """
     taken, has_outward = np.full(len(states), -1), np.zeros(len(states), np.bool_)
     for row in range(len(states)):
@@ -192,14 +192,16 @@ def explore(
             work.ratios[:] = 1.0
         outward = other = 0.0
         for branch in range(len(kinds)):
-            kind, further, rate = np.uint32(kinds[branch]), 0, enabled.rates[np.uint64(first + branch)]
+            kind, further, nearer, rate = np.uint32(kinds[branch]), 0, 0, enabled.rates[np.uint64(first + branch)]
             for index in range(jumps.offsets[kind], jumps.offsets[kind + 1]):
                 i = np.uint32(jumps.coordinates[np.uint64(index)])
                 after = state[i] + jumps.sizes[np.uint64(index)]
                 further += abs(after - modes.start[i]) - abs(state[i] - modes.start[i])
+                nearer += abs(state[i] - aims[row, i]) - abs(after - aims[row, i])
                 if not ranges[0, i] <= after <= ranges[1, i]:
                     ranges[0, i], ranges[1, i] = min(ranges[0, i], after), max(ranges[1, i], after)
             taste = spread * tastes[np.uint32(shift) + kind] + (1 - power) * novelty[kind]
+            taste += 200.0 * (nearer > 0 and further > 0)
             weight, is_outward = _rough_power(rate, power, taste) * (work.ratios[branch] < np.inf), further > 0
             work.pulls[branch], work.ratios[branch] = weight * is_outward, weight * (not is_outward)
             outward, other = outward + work.pulls[branch], other + work.ratios[branch]
