@@ -46,7 +46,9 @@ class ModeArrays(NamedTuple):
     use_offsets: Array  # by pool
     use_modes: Array
     strides: Array
-    slopes: Array  # Each adds so much to its mode's log v for each level of deficit. It tells apart pools of one stride.
+    slopes: (
+        Array  # Each adds so much to its mode's log v for each level of deficit. It tells apart pools of one stride.
+    )
     cell_offsets: Array  # by mode
     tables: Array  # log v of each cell, with a row for each halving of the time left
     horizon: float  # the time left in the first row; infinite with no deadline
@@ -123,10 +125,11 @@ class Scratch(NamedTuple):
         counts = np.diff(modes.entry_offsets)[coordinates] * is_simple
         entries = select_rows(modes.entry_offsets, coordinates[is_simple])[1]
         changes = np.repeat(sizes, counts)
-        keys, numbers = np.unique(modes.entry_pools[entries] + 1j * modes.weights[entries] * changes, return_inverse=True)
+        keys, numbers = np.unique(
+            modes.entry_pools[entries] + 1j * modes.weights[entries] * changes, return_inverse=True
+        )
         is_flip = is_single if layer is None else is_single & (np.diff(layer.slot_offsets)[coordinates] <= 2)
-        return cls(
-            *blanks,
+        known: tuple[Array, ...] = (
             is_simple,
             *(own.astype(np.uint32) for own in (offsets_of(counts), entries)),
             np.exp((modes.tilts[entries] * changes).clip(-200, 200)),
@@ -138,6 +141,7 @@ class Scratch(NamedTuple):
             np.where(is_flip, coordinates, -1),
             sizes.astype(np.float32),
         )
+        return cls(*blanks, *known)
 
 
 class Enabled(NamedTuple):

@@ -1,5 +1,4 @@
-"""Recorded families, which first measure a wide net and then train the next one.
-"""
+"""Recorded families, which first measure a wide net and then train the next one."""
 
 from __future__ import annotations
 
@@ -36,7 +35,9 @@ class Visits(NamedTuple):
             ahead = np.clip(step.changes + np.log(earned / np.maximum(copies, 1)), *RETURN_RANGE)
             advantages.append(ahead)
         _, sizes, numbers, times, states = record.trimmed()
-        columns = (np.concatenate(own)[numbers] for own in ([step.log_shares for step in record.steps], advantages[::-1]))
+        columns = (
+            np.concatenate(own)[numbers] for own in ([step.log_shares for step in record.steps], advantages[::-1])
+        )
         return cls(states, times, np.maximum(record.bar / sizes, 1) / families, *columns)
 
     @classmethod
@@ -65,7 +66,7 @@ class Batch:
     @classmethod
     def of(cls, walk: WideWalk, drawn: list[tuple[Families, Record]]) -> Batch:
         parts, records = zip(*drawn, strict=True)
-        count = sum(own.count for own in parts)
+        count = sum(own.size for own in parts)
         kinds = np.concatenate([step.kinds for record in records for step in record.steps])
         visits = [Visits.of(record, count) for record in records if record.kept] or [
             Visits(walk.model.starts(1), np.array([walk.horizon]), np.ones(1), np.zeros(1), np.array([RETURN_RANGE[0]]))
@@ -81,7 +82,13 @@ class Batch:
 
 
 def recorded(
-    walk: WideWalk, count: int, rows: int, limit: int, rng: np.random.Generator, budget: Budget, starts: Points | None = None
+    walk: WideWalk,
+    count: int,
+    rows: int,
+    limit: int,
+    rng: np.random.Generator,
+    budget: Budget,
+    starts: Points | None = None,
 ) -> list[tuple[Families, Record]]:
     """Families with about `rows` visits kept. They are drawn on two threads, in pieces that fit the cache."""
     pieces = 2 * math.ceil(count / walk.model.batch / 2)

@@ -90,7 +90,7 @@ class Generaliser:
         self.states = np.repeat(cut[None], POOL_TESTS, axis=0)
 
     def pools(self, may_fit: bool) -> list[Pool]:
-        left, pools = list(self.losses), []
+        left, pools = list(self.losses), list[Pool]()
         while left:
             guess = next(own for own in self._guesses(left, may_fit and not self.failed_fits, not pools) if own)
             self.states, self.is_free[guess.pool.coordinates] = guess.states, False
@@ -105,7 +105,9 @@ class Generaliser:
         # A simple threshold needs no more substitutes than these. Many members that have none are counted together.
         is_bare = len(members) > MOST_SINGLE_MEMBERS and not any(len(self._of(member)) for member in members[:32])
         if is_first and len(members) > 1 and (len(own) or is_bare):
-            yield self._counted(members, own, is_strict=may_fit and len(members) + len(own) >= FEWEST_FITTED_COORDINATES)
+            yield self._counted(
+                members, own, is_strict=may_fit and len(members) + len(own) >= FEWEST_FITTED_COORDINATES
+            )
         sets = {member: set(self.columns[self._of(member)].tolist()) for member in members}
         group, reach, size = [first], sets[first] | {first}, 0
         while len(group) > size:
@@ -182,7 +184,8 @@ class Generaliser:
     def _fitted(self, members: list[int], moves: Array, others: Array) -> _Guess | None:
         """A pool whose weights are fitted to pairs of states on either side of the target's edge."""
         helping, signs = self._favoured(members, moves)
-        goals = np.where(self.ranges[1] - self.start >= self.start - self.ranges[0], *self.ranges[::-1])
+        lows, highs = self.ranges
+        goals = np.where(highs - self.start >= self.start - lows, highs, lows)
         goals[helping] = np.where(signs > 0, *self.ranges[::-1, helping])
         goals[self.columns[moves]] = np.where(self.is_small[self.columns], self.values, goals[self.columns])[moves]
         goals[members] = np.where(self.is_small, self.cut, goals)[members]
@@ -203,7 +206,9 @@ class Generaliser:
         scale = 1.0 if is_exact else min(2.0, MOST_FITTED_LEVELS / max(need, 1))
         kept = np.isin(coordinates, np.union1d(coordinates[np.abs(weights) > 0.03], members))
         states = self.states.copy()
-        states[:, columns] = np.where(np.isin(columns, coordinates[kept]), inside[: len(states), columns], self.cut[columns])
+        states[:, columns] = np.where(
+            np.isin(columns, coordinates[kept]), inside[: len(states), columns], self.cut[columns]
+        )
         pool = Pool(coordinates[kept], matches[kept], scale * weights[kept], scale * need, 0.5 * scale * (not is_exact))
         return _Guess(pool, np.where(self.is_hit(states)[:, None], states, self.cut))
 
@@ -218,7 +223,7 @@ class Generaliser:
         return np.array(entries).T[0].copy(), np.array(entries).T[1].copy()
 
     def _edge_pairs(self, columns: Array, goals: Array, count: int) -> tuple[Array, Array]:
-        """Coordinates are moved in a random order, mostly to their goals. Bisection finds the one that enters the target."""
+        """Coordinates move in a random order, mostly to their goals. Bisection finds the one that enters the target."""
         shape, rng = (count, len(columns)), self.rng
         anywhere = rng.integers(self.ranges[0, columns], self.ranges[1, columns] + 1, shape)
         values = np.where(rng.random(shape) < rng.uniform(0.2, 1, (count, 1)), goals, anywhere)

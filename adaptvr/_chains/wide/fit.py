@@ -6,6 +6,8 @@ The residual of a state is ``δ + β (G − log v)``, for the reasons in `traini
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from adaptvr._approximators.lbfgs import quasi_newton
@@ -33,7 +35,7 @@ class ResidualFit:
         self.level = float(self.weights @ errors**2)
         self.outlier = max(OUTLIER_RESIDUAL * np.sqrt(self.level), LEAST_LOG_OUTLIER)
 
-    def _errors(self, parameters: Array):  # type: ignore[no-untyped-def]
+    def _errors(self, parameters: Array) -> tuple[Array, Callable[[Array], Array]]:
         """The residuals, and the function from their cotangents to a gradient."""
         evaluator, times = self.net.evaluator(parameters, has_layer=True), self.points.times
         values, ratios = evaluator.at(self.points)

@@ -61,12 +61,14 @@ def solved_modes(
     """Also returns the model with any further stops that were seen."""
     packed = Modes.of(model.start, modes, depths)
     flows, model = _flows(model, packed, rng, budget)
-    pools = {number: pool for number, pool in zip(packed.pools, (own for mode in modes for own in mode), strict=True)}
+    pools = dict(zip(packed.pools, (own for mode in modes for own in mode), strict=True))
     parts = np.split(flows, np.cumsum(packed.depths + 1)[:-1], axis=1)
     axes = [_axis(own, pools[number], model) for number, own in enumerate(parts)]
     solved, joint = [], np.flatnonzero((np.diff(model.jumps.offsets) > 1) & (typical_rates > 0))
     moved = model.start + model.process.jumps[joint].astype(np.int64)
-    gains = np.array([pools[number].counts(moved, model.start) for number in range(len(axes))]).round().clip(0).astype(int)
+    gains = (
+        np.array([pools[number].counts(moved, model.start) for number in range(len(axes))]).round().clip(0).astype(int)
+    )
     for numbers in np.split(packed.pools, packed.use_offsets[1:-1]):
         budget.charge()
         whole, strides, slopes = _joined([axes[number] for number in numbers])
@@ -138,12 +140,21 @@ def _product(first: _Axis, second: _Axis) -> _Axis:
     """Both must be at a level where paths stop, for them to stop."""
     rates = np.kron(first.rates, np.eye(len(second.rates))) + np.kron(np.eye(len(first.rates)), second.rates)
     fatal, killing = (np.minimum.outer(first[own], second[own]).ravel() for own in (1, 2))
-    return _Axis(rates, fatal, killing, first.start * len(second.rates) + second.start, np.add.outer(first.logs, second.logs).ravel())
+    return _Axis(
+        rates,
+        fatal,
+        killing,
+        first.start * len(second.rates) + second.start,
+        np.add.outer(first.logs, second.logs).ravel(),
+    )
 
 
 def _summed(first: _Axis, second: _Axis) -> _Axis:
     """The chain on the sum of two deficits. Each way to make a sum is weighted by how often it is passed through."""
-    both, sums = _product(first, second), np.add.outer(np.arange(len(first.rates)), np.arange(len(second.rates))).ravel()
+    both, sums = (
+        _product(first, second),
+        np.add.outer(np.arange(len(first.rates)), np.arange(len(second.rates))).ravel(),
+    )
     totals, visits = np.maximum(both.rates.sum(axis=1), SMALLEST), np.full(len(sums), SMALLEST)
     visits[both.start] = 1
     for total in range(sums[both.start], 0, -1):

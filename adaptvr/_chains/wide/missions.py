@@ -65,7 +65,9 @@ class Mission:
         return -math.expm1(-factor * hits), factor * math.exp(-factor * hits)
 
 
-def mission_of(model: WideModel, far_states: Array, ranges: Array | None, rng: np.random.Generator, budget: Budget) -> Mission:
+def mission_of(
+    model: WideModel, far_states: Array, ranges: Array | None, rng: np.random.Generator, budget: Budget
+) -> Mission:
     """With `ranges`, every coordinate that can move must have been moved in some of the `far_states`."""
     whole, longest = Mission(model.horizon), model.horizon / (2 * SAMPLED_MEMORIES * MEMORY_MARGIN)
     if model.horizon == math.inf or model.process.stop is not None or model.stops is not None:

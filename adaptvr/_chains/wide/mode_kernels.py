@@ -98,8 +98,8 @@ def _knot(modes: ModeArrays, time: float) -> tuple[int, float]:
 
 
 @inlined
-def _masses(modes: ModeArrays, work: Scratch, knot: int, part: float) -> tuple[float, float, float]:
-    """The log of their sum, that sum's slope in log time, and whether a mode is complete. They are scaled to sum to 1."""
+def _masses(modes: ModeArrays, work: Scratch, knot: int, part: float) -> tuple[float, float, bool]:
+    """The log of their sum, its slope in log time, and whether a mode is complete. They are scaled to sum to 1."""
     top, total, slope = -np.inf, 0.0, 0.0
     for mode in range(len(work.cells)):
         if work.cells[mode] == modes.cell_offsets[mode]:

@@ -38,8 +38,8 @@ def within_limits(chain: Chain) -> Chain:
     if size > MOST_COORDINATES or size * kinds > MOST_JUMP_ENTRIES:
         raise ValueError(
             f"This chain has {size:,} coordinates{f' and {kinds:,} kinds of jump' * (kinds > 1)}. The limits are "
-            f"{MOST_COORDINATES:,} coordinates, and {MOST_JUMP_ENTRIES:,} for coordinates times kinds. Count like parts "
-            "in one coordinate, estimate independent subsystems apart, or use av.monte_carlo."
+            f"{MOST_COORDINATES:,} coordinates, and {MOST_JUMP_ENTRIES:,} for coordinates times kinds. Count like "
+            "parts in one coordinate, estimate independent subsystems apart, or use av.monte_carlo."
         )
     return chain
 
@@ -106,7 +106,7 @@ class WideModel:
         from adaptvr._chains.wide.walk_kernels import enabled_jumps
 
         with MODEL_LOCK:  # The function may hand back an array that it will write to again.
-            rates = np.require(self.process._raw_rates(self._shown(states)), float, "CW")
+            rates = np.require(self.process._raw_rates(self._shown(states)), float, ["C", "W"])
             *fields, is_valid = enabled_jumps(rates)
             if not is_valid:
                 self.process._reject_rates(rates, states)

@@ -89,9 +89,10 @@ class Modes:
             for pool, depth in zip(mode, own, strict=True)
         ]
         pools = [pool for _, pool, _ in numbers.values()]
-        solved = solved or [Solved(np.ones(len(own), int), np.zeros(len(own)), np.zeros((0, sum(own) + 1)), 0.0) for own in depths]
-        return cls(
-            start,
+        solved = solved or [
+            Solved(np.ones(len(own), int), np.zeros(len(own)), np.zeros((0, sum(own) + 1)), 0.0) for own in depths
+        ]
+        arrays: tuple[Array, ...] = (
             offsets_of(np.array([len(pool.weights) for pool in pools], dtype=int)),
             *(np.concatenate([np.zeros(0, kind), *(pool[i] for pool in pools)]) for i, kind in enumerate("lld")),
             np.array([pool.need for pool in pools], dtype=float),
@@ -105,6 +106,7 @@ class Modes:
             np.hstack([own.table for own in solved]) if solved else np.zeros((0, 0)),
             np.array([horizon]),
         )
+        return cls(start, *arrays)
 
     def __len__(self) -> int:
         return len(self.use_offsets) - 1
@@ -124,7 +126,11 @@ class Modes:
 
     def checked(self) -> Modes:
         """For arrays from a file, as the compiled loops do not check their indices."""
-        rows = (self.entry_offsets, self.coordinates), (self.use_offsets, self.pools), (self.cell_offsets, self.tables.T)
+        rows = (
+            (self.entry_offsets, self.coordinates),
+            (self.use_offsets, self.pools),
+            (self.cell_offsets, self.tables.T),
+        )
         whole = self.start, self.matches, self.depths, self.strides, *(own for pair in rows[:2] for own in pair)
         is_sound = (
             all(own.dtype == np.int64 and own.ndim == 1 for own in (*whole, self.cell_offsets))
@@ -159,7 +165,9 @@ class Modes:
         """For each state and each mode, whether it is complete. By default it may be short by the slack."""
         entries = self.entry_offsets, self.coordinates, self.matches == LINEAR, self.matches, self.weights
         needs = self.needs - is_lenient * self.slacks - 1e-9
-        return _complete(np.array(states, np.int64, order="C"), self.start, *entries, needs, self.use_offsets, self.pools)
+        return _complete(
+            np.array(states, np.int64, order="C"), self.start, *entries, needs, self.use_offsets, self.pools
+        )
 
     def arrays(self, biases: Array | float = 0.0, tilts: Array | None = None) -> ModeArrays:
         order, uses = self.entry_order, np.argsort(self.pools, kind="stable")
@@ -167,7 +175,9 @@ class Modes:
         return ModeArrays(
             self.start,
             offsets_of(np.bincount(self.coordinates, minlength=len(self.start))),
-            *(own[order] for own in (self.entry_pools, self.matches, self.weights)),
+            self.entry_pools[order],
+            self.matches[order],
+            self.weights[order],
             tilts,
             np.exp(np.outer(tilts.clip(-200, 200), [-1, 1])).ravel(),
             self.needs,
@@ -194,7 +204,9 @@ def _complete(
                 count = 0.0
                 for entry in range(entry_offsets[pools[use]], entry_offsets[pools[use] + 1]):
                     now, first, match = states[row, coordinates[entry]], start[coordinates[entry]], matches[entry]
-                    count += weights[entry] * (now - first if is_linear[entry] else int(now == match) - int(first == match))
+                    count += weights[entry] * (
+                        now - first if is_linear[entry] else int(now == match) - int(first == match)
+                    )
                 if count < needs[pools[use]]:
                     complete[row, mode] = False
                     break

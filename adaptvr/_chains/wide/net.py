@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 NO_JUMPS = Jumps(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0, np.int64))
 
+_Arguments = tuple[ModeArrays, Layer, Scratch, Jumps, Array, Array, Array, Array]
+
 
 class Points(NamedTuple):
     """States with their times left, and perhaps the branches out of them."""
@@ -38,8 +40,10 @@ class Points(NamedTuple):
 
     @classmethod
     def of(cls, states: Array, times: Array, enabled: Enabled | None = None, jumps: Jumps = NO_JUMPS) -> Points:
-        branches = (np.zeros(len(states) + 1, np.int64), np.zeros(0, np.int32)) if enabled is None else enabled[:2]
-        return cls(np.ascontiguousarray(states, np.int64), np.ascontiguousarray(times, float), *branches, jumps)
+        offsets, kinds = (
+            (np.zeros(len(states) + 1, np.int64), np.zeros(0, np.int32)) if enabled is None else enabled[:2]
+        )
+        return cls(np.ascontiguousarray(states, np.int64), np.ascontiguousarray(times, float), offsets, kinds, jumps)
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,10 @@ class Evaluator:
             backwards(*self._arguments(points, first, end), into, here[first:end], pulls)
             return into
 
-        sharing, total = self.net._sharing, Gradients(*map(sum, zip(*self._shared_out(work, points), strict=True)))
+        sharing, total = (
+            self.net._sharing,
+            Gradients(*(np.sum(own, axis=0) for own in zip(*self._shared_out(work, points), strict=True))),
+        )
         own, rest = sharing.gradient(total), self.parameters[sharing.size :]
         if self.net.module is None:
             return own
@@ -92,7 +99,7 @@ class Evaluator:
         changes = outputs[count:] - np.repeat(outputs[:count], np.diff(points.offsets))
         return outputs[:count], np.exp(changes.clip(-60, 60))
 
-    def _module_inputs(self, points: Points) -> Any:
+    def _module_inputs(self, points: Points) -> Iterator[tuple[Array, Array]]:
         """The states and then the successors, a block at a time. Those that complete a mode are left out."""
         from adaptvr._chains.wide.walk_kernels import move
 
@@ -105,11 +112,13 @@ class Evaluator:
             is_open = ~self.net._sharing.modes.complete(states, is_lenient=False).any(axis=1)
             inputs, rows = (states[is_open] - lows) * (2 / np.maximum(highs - lows, 1)) - 1, rows[is_open]
             if self.modes.horizon < np.inf:
-                inputs = np.column_stack([inputs, 2 * np.minimum(points.times[owners[rows]] / self.layer.horizon, 1) - 1])
+                inputs = np.column_stack(
+                    [inputs, 2 * np.minimum(points.times[owners[rows]] / self.layer.horizon, 1) - 1]
+                )
             if len(rows):
                 yield rows, inputs
 
-    def _arguments(self, points: Points, first: int, end: int) -> tuple[Any, ...]:
+    def _arguments(self, points: Points, first: int, end: int) -> _Arguments:
         states, times, offsets = points.states[first:end], points.times[first:end], points.offsets[first : end + 1]
         work = Scratch.of(self.modes, points.jumps, self.layer)
         return self.modes, self.layer, work, points.jumps, states, times, offsets, points.kinds
@@ -133,7 +142,9 @@ class WideNet(NeuralNet):
     _has_large_module = False  # No fit here needs fewer parameters.
 
     @classmethod
-    def of(cls, settings: NeuralNet, modes: Modes, ranges: Array, classes: Array, horizon: float, rng: np.random.Generator) -> WideNet:
+    def of(
+        cls, settings: NeuralNet, modes: Modes, ranges: Array, classes: Array, horizon: float, rng: np.random.Generator
+    ) -> WideNet:
         """A new one, whose v is the sum of the modes' tables. It will be trained with up to `horizon` left."""
         net = cls(**settings.get_params(deep=False))
         net.n_features_in_, net.log_ = len(modes.start) + (horizon < np.inf), True
@@ -150,7 +161,9 @@ class WideNet(NeuralNet):
         """With the other's corrections, if it has the same coordinates in its modes and the same sharing."""
         mine, theirs = self._arrays(), other._arrays()
         names = ("ranges", "classes", *(f"modes/{own}" for own in ("coordinates", "pools", "cell_offsets")))
-        is_alike = self.parameters_.shape == other.parameters_.shape and all(np.array_equal(mine[own], theirs[own]) for own in names)
+        is_alike = self.parameters_.shape == other.parameters_.shape and all(
+            np.array_equal(mine[own], theirs[own]) for own in names
+        )
         return self._with(parameters_=other.parameters_) if is_alike else self
 
     @property

@@ -53,7 +53,14 @@ class Probes:
 
     @classmethod
     def drawn(
-        cls, walk: WideWalk, main: Batch, scouts: Visits, count: int, rows: int, rng: np.random.Generator, budget: Budget
+        cls,
+        walk: WideWalk,
+        main: Batch,
+        scouts: Visits,
+        count: int,
+        rows: int,
+        rng: np.random.Generator,
+        budget: Budget,
     ) -> Probes:
         states, times, log_flows = _some(scouts, count // 2, rng)
         log_flows += walk.evaluator.at(Points.of(states, times))[0]
@@ -68,7 +75,10 @@ class Probes:
         Detours that are expected less than once are simply missing, so their error is no more than their mass.
         """
         order = np.argsort(-self.batch.log_totals)
-        flows, totals = np.exp(self.log_flows[order].clip(-600, 0)), np.exp(self.batch.log_totals[order].clip(-600, 300))
+        flows, totals = (
+            np.exp(self.log_flows[order].clip(-600, 0)),
+            np.exp(self.batch.log_totals[order].clip(-600, 300)),
+        )
         is_rare = families * np.cumsum(flows) < WELL_SEEN
         masses, squares = np.cumsum((flows * totals)[is_rare]), np.cumsum((flows * totals**2)[is_rare])
         return float(np.minimum(masses, np.sqrt(squares / families)).max(initial=0))

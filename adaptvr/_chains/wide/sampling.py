@@ -79,7 +79,10 @@ class WideSource:
         pays, unit = totals > -np.inf, own.log_scores.max(initial=-1e300)
         signs = self.mission.trend_signs(own.times_left) if self.mission.is_shortened else 0.0
         trend = np.bincount(own.owners, signs * np.exp(own.log_scores - unit), count)
-        moments, ran_out = Moments.of(1.0 * pays, np.where(pays, totals, 0)), own.cut_off and own.longest < self.max_length
+        moments, ran_out = (
+            Moments.of(1.0 * pays, np.where(pays, totals, 0)),
+            own.cut_off and own.longest < self.max_length,
+        )
         paths = PathTally(moments, own.steps, own.longest, int(pays.sum()), own.cut_off, bool(ran_out), 0.0)
         return WideTally(paths, Moments.of(trend, np.full(count, unit)))
 
@@ -92,7 +95,9 @@ class WideSource:
         if self.mission.is_shortened and moments.log_unit == 0:
             mean, slope = self.mission.chance(mean)
             error, variance = slope * error, slope**2 * variance
-        figures = _Figures(min(mean, math.exp(min(-moments.log_unit, 700))), error, variance, moments.log_unit, (0.0, 1.0))
+        figures = _Figures(
+            min(mean, math.exp(min(-moments.log_unit, 700))), error, variance, moments.log_unit, (0.0, 1.0)
+        )
         warnings = tuple(family_warnings(tally.paths, self.max_length))
         return Estimate(figures, n=tally.n, method=self.method, warnings=warnings, _moments=moments)
 
@@ -109,7 +114,13 @@ class WideSource:
 
 
 def sampled(
-    model: WideModel, net: WideNet, mission: Mission, scouts: Visits | None, unexplored: float, request: Request, method: str
+    model: WideModel,
+    net: WideNet,
+    mission: Mission,
+    scouts: Visits | None,
+    unexplored: float,
+    request: Request,
+    method: str,
 ) -> Estimate:
     walk, longest = WideWalk(model, net.evaluator(), mission.sampled), request.max_length or DEFAULT_MAX_LENGTH
     probes, modes, warnings, rng = None, tuple[Mode, ...](), [], request.spare_rng()
@@ -135,9 +146,19 @@ def _modes(walk: WideWalk, drawn: list[tuple[Families, Record]]) -> tuple[Mode, 
     logs = np.concatenate([own.log_scores for own, _ in drawn])
     if len(logs) == 0:
         return ()
-    hits = [(record, step, row) for _, record in drawn for step, own in enumerate(record.steps) for row in np.flatnonzero(own.is_hit)]
-    complete = walk.evaluator.net._sharing.modes.complete(np.vstack([own for _, record in drawn for own in record.hits]))
-    labels, sizes = np.where(complete.any(axis=1), complete.argmax(axis=1), complete.shape[1]), np.exp(logs - logs.max())
+    hits = [
+        (record, step, row)
+        for _, record in drawn
+        for step, own in enumerate(record.steps)
+        for row in np.flatnonzero(own.is_hit)
+    ]
+    complete = walk.evaluator.net._sharing.modes.complete(
+        np.vstack([own for _, record in drawn for own in record.hits])
+    )
+    labels, sizes = (
+        np.where(complete.any(axis=1), complete.argmax(axis=1), complete.shape[1]),
+        np.exp(logs - logs.max()),
+    )
     shares, modes = np.bincount(labels, sizes) / sizes.sum(), []
     for label in np.argsort(-shares)[: np.sum(shares >= SLIGHTEST_SHARE)]:
         rows = np.flatnonzero(labels == label)

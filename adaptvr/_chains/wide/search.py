@@ -95,8 +95,17 @@ class Search:
         count = max(1 + np.searchsorted(np.cumsum(masses), (1 - NEGLIGIBLE_MODES) * masses.sum()), FEWEST_KEPT_MODES)
         pools, depths, cuts, solved = zip(*found[:count], strict=True)
         modes = Modes.of(self.model.start, pools, depths, solved, self.model.horizon)
-        masses, seen = masses / masses.sum(), (self.model.stops, self.ranges, self.states, np.vstack([self.far_states, self.states]))
-        return Survey(modes, *seen, narrowed(np.array(cuts)), np.array([own.log_mass for own in solved]), float(2 * shares[-1] + masses[count:].sum()))
+        masses, seen = (
+            masses / masses.sum(),
+            (self.model.stops, self.ranges, self.states, np.vstack([self.far_states, self.states])),
+        )
+        return Survey(
+            modes,
+            *seen,
+            narrowed(np.array(cuts)),
+            np.array([own.log_mass for own in solved]),
+            float(2 * shares[-1] + masses[count:].sum()),
+        )
 
     def explored(self, length: int) -> tuple[Array, bool]:
         """The states in which a batch of paths hit the target, and whether many were still going at this length."""
@@ -121,10 +130,10 @@ class Search:
                 self.model = self.model.having_stopped(states[is_dead], taken[is_dead], are_dead_ends=True)
             if step & (step - 1) == 0:
                 passed.append(narrowed(states[:: 1 + len(states) // 32]))
-            last, (taken, has_outward) = taken, explore(
-                arrays, work, self.model.jumps, states, enabled, habits, aims, tastes, -np.log2(1 + self.uses), self.ranges,
-                rng.random((2, len(states))),
-            )  # fmt: skip
+            last, novelty, draws = taken, -np.log2(1 + self.uses), rng.random((2, len(states)))
+            taken, has_outward = explore(
+                arrays, work, self.model.jumps, states, enabled, habits, aims, tastes, novelty, self.ranges, draws
+            )
             self.uses += np.bincount(taken + 1, minlength=kinds + 1)[1:]
             is_hit, is_stopped = (own & (taken >= 0) for own in self.model.ends(states))
             self.model = self.model.having_stopped(states[is_stopped], taken[is_stopped])
@@ -161,7 +170,7 @@ class Search:
             return np.zeros(len(states), dtype=bool)
 
     def _is_known(self, states: Array) -> Array:
-        return self.known.complete(states).any(axis=1)
+        return np.asarray(self.known.complete(states).any(axis=1))
 
     def _learned(self, hits: Array) -> float | None:
         """Find and solve the modes of these hits. Returns their share of all the mass, or None if one has no mode."""
@@ -189,7 +198,9 @@ class Search:
         if not new:
             return 1.0 * is_unfinished
         depths = [[depth_of(pool, start, self.ranges) for pool in pools] for pools, _ in new]
-        solved, self.model = solved_modes(self.model, [own for own, _ in new], depths, rates, self.knots, self.rng, self.budget)
+        solved, self.model = solved_modes(
+            self.model, [own for own, _ in new], depths, rates, self.knots, self.rng, self.budget
+        )
         self.found += map(_Found, (own for own, _ in new), depths, (cut for _, cut in new), solved)
         masses = np.array([own.solved.log_mass for own in self.found])
         share = math.exp(np.logaddexp.reduce(masses[-len(new) :]) - np.logaddexp.reduce(masses))
@@ -202,7 +213,9 @@ class Search:
             if any(len(np.unique(np.abs(pool.weights))) > 1 for pool in own.pools):
                 covers = Modes.of(self.model.start, [own.pools]).complete(np.array([other.cut for other in self.found]))
                 if any(other is own for other in self.found):
-                    self.found = [other for other, [is_in] in zip(self.found, covers, strict=True) if other is own or not is_in]
+                    self.found = [
+                        other for other, [is_in] in zip(self.found, covers, strict=True) if other is own or not is_in
+                    ]
         self.known = Modes.of(self.model.start, [own.pools for own in self.found])
 
     def _typical_rates(self) -> Array:

@@ -81,7 +81,11 @@ class Sharing:
 
     @classmethod
     def of(cls, modes: Modes, ranges: Array, classes: Array, units: int, horizon: float) -> Sharing:
-        if ranges.shape != (2, len(modes.start)) or classes.shape != modes.start.shape or (np.diff(ranges, axis=0) < 0).any():
+        if (
+            ranges.shape != (2, len(modes.start))
+            or classes.shape != modes.start.shape
+            or (np.diff(ranges, axis=0) < 0).any()
+        ):
             raise ValueError("its arrays do not fit together")
         sizes = np.diff(modes.cell_offsets)
         owners = np.repeat(np.arange(len(modes)), sizes)
@@ -92,7 +96,17 @@ class Sharing:
         rows = features @ _tied(kinds, np.column_stack([kinds, classes[coordinates]]))
         to_rows = sparse.block_diag([rows, sparse.eye_array(EXTRA_ROWS)], format="csr")
         to_tilts = _tied(entries[:, :2], entries)
-        return cls(modes, ranges, classes, units, horizon, slot_offsets, _tied(owners, places), to_tilts, sparse.csr_array(to_rows))
+        return cls(
+            modes,
+            ranges,
+            classes,
+            units,
+            horizon,
+            slot_offsets,
+            _tied(owners, places),
+            to_tilts,
+            sparse.csr_array(to_rows),
+        )
 
     @property
     def _edges(self) -> Array:
@@ -123,7 +137,10 @@ class Sharing:
             rows[:-1, : self.units], rows[-1, :LINEAR_UNITS] = self.to_rows @ weights, 1
         rows = np.ascontiguousarray(rows.reshape(len(rows), blocks, WIDTH).transpose(1, 0, 2))
         uses = slice(self.modes.use_offsets[1])
-        lowest = self.modes.tables[0, self.modes.cell_offsets[1] - 1] + self.modes.slopes[uses] @ self.modes.depths[self.modes.pools[uses]]
+        lowest = (
+            self.modes.tables[0, self.modes.cell_offsets[1] - 1]
+            + self.modes.slopes[uses] @ self.modes.depths[self.modes.pools[uses]]
+        )
         unit = 3 / max(-lowest, 3)
         layer = Layer(np.ascontiguousarray(self.ranges[0]), self.slot_offsets, rows, unit, self.horizon)
         return self.modes.arrays(self.to_biases @ biases, self.to_tilts @ tilts), layer
@@ -132,7 +149,9 @@ class Sharing:
         tilts = np.empty(len(gradients.tilts))
         tilts[self.modes.entry_order] = gradients.tilts
         rows = gradients.rows.transpose(1, 0, 2).reshape(gradients.rows.shape[1], -1)[:-1, : self.units]
-        return np.concatenate([gradients.cells @ self.to_biases, tilts @ self.to_tilts, (self.to_rows.T @ rows).ravel()])
+        return np.concatenate(
+            [gradients.cells @ self.to_biases, tilts @ self.to_tilts, (self.to_rows.T @ rows).ravel()]
+        )
 
 
 def _features(start: Array, ranges: Array, slot_offsets: Array) -> tuple[sparse.csr_array, Array, Array]:
@@ -141,7 +160,7 @@ def _features(start: Array, ranges: Array, slot_offsets: Array) -> tuple[sparse.
     A coordinate has its own value. If it has a few values it also has an indicator of each inner one, as they may be
     mere labels. If it has many, it has its logarithm and whether it is at its lowest, where v bends most.
     """
-    blocks, slopes, coordinates, kinds = [], [], [], []
+    blocks, slopes, coordinates, kinds = [], [], [], list[int]()
     for i, (low, high) in enumerate(ranges.T.tolist()):
         steps, span = np.append(np.arange(slot_offsets[i + 1] - slot_offsets[i]), start[i] - low), high - low
         held, unit = np.minimum(steps, steps[-2]), max(span / 4, 1)
@@ -155,7 +174,6 @@ def _features(start: Array, ranges: Array, slot_offsets: Array) -> tuple[sparse.
         slopes.append(np.eye(1, len(own)) / unit)
         coordinates += [i] * len(own)
         kinds += own
-    matrix = sparse.vstack([sparse.block_diag(blocks), sparse.block_diag(slopes)])
-    matrix = sparse.csr_array(matrix)
+    matrix = sparse.csr_array(sparse.vstack([sparse.block_diag(blocks), sparse.block_diag(slopes)]))
     matrix.eliminate_zeros()
     return matrix, np.array(coordinates), np.array(kinds)

@@ -25,6 +25,8 @@ from adaptvr._chains.wide.sampling import TREND, sampled
 from adaptvr._chains.wide.search import Search
 from adaptvr._chains.wide.trainer import WideBellman, is_too_wide_for_others
 from adaptvr._chains.wide.tuning import (
+    ERROR_PER_STEP,
+    FIRST_ERROR,
     FIRST_SEARCH_LENGTH,
     LONG_MISSION_STEPS,
     MOST_TRAINING_STEPS,
@@ -53,7 +55,9 @@ def learned_widely_if_suited(plan: Plan, request: Request) -> Estimate:
     if is_wide(plan.run.chain) or _is_long_mission(plan, request):
         with contextlib.suppress(_GivenUp):
             return train_and_sample(_WideLearning(plan.run.chain, plan, request), request)
-    return learned(replace(plan, run=ChainRun.unlisted(plan.run.chain, request)) if is_wide(plan.run.chain) else plan, request)
+    return learned(
+        replace(plan, run=ChainRun.unlisted(plan.run.chain, request)) if is_wide(plan.run.chain) else plan, request
+    )
 
 
 def _is_long_mission(plan: Plan, request: Request) -> bool:
@@ -71,7 +75,9 @@ def _is_long_mission(plan: Plan, request: Request) -> bool:
 
 class _WideLearning(Learning):
     def __init__(self, chain: Chain, plan: Plan | None, request: Request, start: NeuralNet | None = None) -> None:
-        task = Task(chain, start or NeuralNet(), "importance_sampling", request.rng, request.budget.share(TRAINING_SHARE))
+        task = Task(
+            chain, start or NeuralNet(), "importance_sampling", request.rng, request.budget.share(TRAINING_SHARE)
+        )
         super().__init__(Training(task, WideBellman(Bellman()), STOP))
         self.plan, self.least_steps, self.has_trend = plan, 1, False
         self.has_rival = plan is not None and not is_too_wide_for_others(chain)
@@ -82,7 +88,7 @@ class _WideLearning(Learning):
         steps = len(self.training.history)
         is_cheap = sampling_work(self.training, request.goal) < TRAINING_STEP_WORK * (1 + steps / 2)
         # A large error is itself poorly measured, and hides a heavy tail.
-        is_known = self.training.best_error < min(0.7 + 0.15 * steps, ROUGHEST_ERROR)
+        is_known = self.training.best_error < min(FIRST_ERROR + ERROR_PER_STEP * steps, ROUGHEST_ERROR)
         return steps >= self.least_steps and is_known and (is_cheap or self._is_exact)
 
     @property
@@ -104,7 +110,9 @@ class _WideLearning(Learning):
         model = WideModel.of(self.training.task.problem).changed(stops=state.survey.stops)
         mission = Mission(model.horizon) if self.has_trend else state.mission
         request = replace(request, goal=replace(request.goal, default_threads=2, has_rival=True))
-        method = f"{WINDOWED}, with a NeuralNet on {len(state.survey.modes):,} failure mode(s) trained for {steps} step(s)"
+        method = (
+            f"{WINDOWED}, with a NeuralNet on {len(state.survey.modes):,} failure mode(s) trained for {steps} step(s)"
+        )
         return sampled(model, self.learned, mission, state.scouts, state.survey.unexplored, request, method)
 
     def trial_budget(self, request: Request) -> Budget | None:
@@ -134,6 +142,9 @@ def sample_with_wide_net(chain: Chain, net: WideNet, request: Request) -> Estima
             if missed > LOST_SHARE and not request.is_trial:
                 result = train_and_sample(_WideLearning(chain, None, request, net), request)
                 return replace(result, method=f"{result.method}, as the given one missed a route")
-            mission, missed = mission_of(model, survey.far_states, survey.ranges, rng, budget), missed + survey.unexplored
+            mission, missed = (
+                mission_of(model, survey.far_states, survey.ranges, rng, budget),
+                missed + survey.unexplored,
+            )
             scouts = scouted(model, survey, mission.sampled, rng, budget)
     return sampled(model, net, mission, scouts, missed, request, WINDOWED)

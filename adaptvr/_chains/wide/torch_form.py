@@ -50,8 +50,11 @@ class WideModule(torch.nn.Module):
         cells = summed(deficits[:, own["use_pools"]] * own["strides"], "use_modes", len(firsts))
         halvings = torch.log2(self.horizons[0] / times) if self.horizons[0] < np.inf else 0 * times
         knots = halvings.long().clamp(0, len(self.tables) - 2)[:, None]
-        heads = torch.lerp(*(self.tables[knots + row, firsts + cells] for row in (0, 1)), halvings[:, None] - knots)
-        heads = heads + summed(tilts[:, own["use_pools"]] + deficits[:, own["use_pools"]] * own["slopes"], "use_modes", len(firsts))
+        before, after = (self.tables[knots + row, firsts + cells] for row in (0, 1))
+        heads = torch.lerp(before, after, halvings[:, None] - knots)
+        heads = heads + summed(
+            tilts[:, own["use_pools"]] + deficits[:, own["use_pools"]] * own["slopes"], "use_modes", len(firsts)
+        )
         return heads.logsumexp(dim=1), (cells == 0).any(dim=1)
 
     def _layer(self, values: torch.Tensor, times: torch.Tensor, depths: torch.Tensor) -> torch.Tensor:

@@ -57,7 +57,7 @@ class Record:
 class Families(NamedTuple):
     """The hits of a batch of families."""
 
-    count: int
+    size: int
     owners: Array
     log_scores: Array
     times_left: Array
@@ -66,7 +66,7 @@ class Families(NamedTuple):
     cut_off: int  # So many families were still going at the end.
 
     def log_totals(self, log_factors: Array | float = 0.0) -> Array:
-        np.logaddexp.at(totals := np.full(self.count, -np.inf), self.owners, self.log_scores + log_factors)
+        np.logaddexp.at(totals := np.full(self.size, -np.inf), self.owners, self.log_scores + log_factors)
         return totals
 
 
@@ -77,7 +77,12 @@ class WideWalk:
     horizon: float
 
     def advanced(
-        self, states: Array, times: Array, rng: np.random.Generator, tastes: Array = NOTHING, work: Scratch | None = None
+        self,
+        states: Array,
+        times: Array,
+        rng: np.random.Generator,
+        tastes: Array = NOTHING,
+        work: Scratch | None = None,
     ) -> tuple[Array, Array, Array]:
         """Move the paths in place. Returns their kinds of jump, the figures of `advance`, and which hit the target.
 
@@ -144,9 +149,14 @@ class WideWalk:
             if record is not None:
                 record.steps.append(Step(kinds, before[0], log_shares - before[0], residuals, is_hit, rows))
                 record.count += len(kinds)
-            owners, times, values, log_weights = owners[rows], times[rows], values[rows], log_weights[rows] + log_factors
-        columns = map(np.concatenate, zip(*hits, strict=True))
-        return Families(count, *columns, steps, length, len(np.unique(owners)))  # type: ignore[call-arg]
+            owners, times, values, log_weights = (
+                owners[rows],
+                times[rows],
+                values[rows],
+                log_weights[rows] + log_factors,
+            )
+        payers, log_scores, times_left = map(np.concatenate, zip(*hits, strict=True))
+        return Families(count, payers, log_scores, times_left, steps, length, len(np.unique(owners)))
 
     def _scratch(self) -> Scratch:
         return Scratch.of(self.evaluator.modes, self.model.jumps, self.evaluator.layer)

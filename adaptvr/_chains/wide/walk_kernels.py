@@ -106,7 +106,9 @@ def plain_jumps(enabled: Enabled, draws: Array) -> Array:
     for row in range(len(draws)):
         first, end = enabled.offsets[row], enabled.offsets[row + 1]
         if first < end:
-            kinds[row] = enabled.kinds[first + _drawn(enabled.rates[first:], end - first, draws[row] * enabled.totals[row])]
+            kinds[row] = enabled.kinds[
+                first + _drawn(enabled.rates[first:], end - first, draws[row] * enabled.totals[row])
+            ]
     return kinds
 
 
@@ -176,7 +178,7 @@ def explore(
     modes: ModeArrays, work: Scratch, jumps: Jumps, states: Array, enabled: Enabled, habits: Array, aims: Array,
     tastes: Array, novelty: Array, ranges: Array, draws: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
-    """Make a jump of each searching path that completes no known mode. Returns the kinds, and which could lead outwards.
+    """Make a jump of each searching path that completes no known mode. Returns the kinds, and which could go out.
 
     A path's `habits` are the power of the rates, the spread of its tastes, where in `tastes` they start, and its
     chance of leading outwards. It first makes for its row of `aims`. `ranges` grow to hold every successor.
