@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from reference import RELIABILITY, assert_agrees, ruin
 from scipy import linalg, stats
 
@@ -123,6 +124,17 @@ def test_the_reliability_tables():
     cells = runpy.run_path(ROOT / "examples/reliability_tables.py")["row"](6, 0.01, paths=20_000)
     for name in ("Exact", "ZVA(v2)", "Learned"):
         assert_agrees(cells[name], RELIABILITY[6, 0.01][0], digits=11)
+
+
+def test_the_graph_net_on_a_lattice_small_enough_to_solve():
+    names = runpy.run_path(ROOT / "examples/lattice_infection.py")
+    problem = names["infection"](links := names["torus"](4))
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        net = av.NeuralNet(names["GraphNet"](links))
+    result = names["trained_and_sampled"](problem, net, steps=2)
+    assert_agrees(result, av.train(problem, av.Table())(problem.initial_state)[0])
+    assert result.relative_error < 0.01
 
 
 def test_the_credit_portfolio():
