@@ -2,9 +2,9 @@
 
     python benchmarks/wide_chains.py [models] [thousand] [scaling] [cores] [splitting]
 
-`models` and `thousand` time `av.estimate` on five seeds. `scaling` varies the coordinates and the mission. `cores` gives
-steps a second on one core and on two, beside plain simulation in numba. `splitting` gives the time to 1% beside adaptive
-multilevel splitting in numba.
+`models` and `thousand` time `av.estimate` on five seeds. `scaling` varies the coordinates and the mission. `cores`
+gives steps a second on one core and on two, beside plain simulation in numba. `splitting` gives the time to 1% beside
+adaptive multilevel splitting in numba.
 """
 
 import copy

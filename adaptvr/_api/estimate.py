@@ -36,7 +36,8 @@ def estimate(
     A chain is solved if its states can be listed, or enough of those near its start. If a pilot shows that plain
     sampling is quicker, that is used. Otherwise it trains a `NeuralNet`, for as long as that saves more time than it
     takes. Then it draws fresh paths by importance sampling, or with a martingale control variate. If they cast doubt on
-    the net, it trains further and samples afresh.
+    the net, it trains further and samples afresh. A `JumpProcess` may have up to 10,000 coordinates. With many, or with
+    a long mission, the net is built on the target's failure modes, and paths are split and dropped in weight windows.
 
     A large `SteadyState` is averaged over long paths, with a learned control. A rare reward, or a `MeanHittingTime`,
     gets a learned sampler on excursions from those paths.

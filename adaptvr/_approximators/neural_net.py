@@ -39,6 +39,9 @@ class NeuralNet(Differentiable):
     layers h, the output is ``log Σᵢ exp(aᵢ·φ + bᵢ·h(φ) + cᵢ)`` over the heads i. It is evaluated and
     differentiated in closed form, without importing torch; `to_torch` gives it as a torch module.
 
+    On a `JumpProcess` with 16 or more coordinates, `Bellman` gives it another form, which scales to thousands: a table
+    for each failure mode, corrected by one hidden layer and by any `module`. See the manual's page on wide chains.
+
     Parameters
     ----------
     module : torch.nn.Module, optional

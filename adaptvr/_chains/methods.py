@@ -20,13 +20,14 @@ from adaptvr._chains.plan import planned
 from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.problems.horizon import require_chain
 from adaptvr._chains.problems.listing import enumerate_states
+from adaptvr._chains.sampling.measures import Plain
 from adaptvr._chains.sampling.samplers import JumpMultipliers
 from adaptvr._chains.strategies import CONTROLLED, sample_with
 from adaptvr._chains.training.bellman import ChainBellman
 from adaptvr._chains.training.cross_entropy import ChainCrossEntropy
 from adaptvr._chains.training.least_squares import ChainLeastSquares
 from adaptvr._chains.training.temporal_difference import ChainTD
-from adaptvr._chains.wide.model import can_be_wide, within_limits
+from adaptvr._chains.wide.model import can_be_wide, is_vast, within_limits
 from adaptvr._chains.wide.net import WideNet
 from adaptvr._chains.wide.strategy import learned_widely_if_suited, sample_with_wide_net
 from adaptvr._chains.wide.trainer import WideOrUsualBellman, suits
@@ -43,7 +44,9 @@ class ChainMethods(Methods[Chain]):
 
     def monte_carlo(self, problem: Chain, request: Request) -> Estimate:
         require_independent(request.sampler, request.ordering)
-        return plain_estimate(require_chain(problem), request)
+        if is_vast(chain := require_chain(problem)):  # Scores of 0 or 1 have no rare branches to check.
+            return ChainRun(chain, None, request, seeks_unseen=False).sample(Plain(1.0), "plain Monte Carlo")
+        return plain_estimate(chain, request)
 
     def importance_sampling(self, problem: Chain, approximator: object, request: Request) -> Estimate:
         require_independent(request.sampler, request.ordering)

@@ -3,7 +3,8 @@
 1. A chain with few states is solved at once.
 2. A pilot of plain paths says what plain sampling would cost. A direct solve may take as much.
 3. If that is less than training would cost, plain sampling is used, unless its own checks then cast doubt on it.
-4. Otherwise a net is trained (`strategies.py`), which may yet give way to a larger solve or to plain sampling.
+4. Otherwise a net is trained (`strategies.py`), which may yet give way to a larger solve or to plain sampling. A chain
+   with many coordinates gets a net of another form (`wide/`).
 """
 
 from __future__ import annotations
@@ -42,7 +43,7 @@ from adaptvr._chains.tuning import (
     TRAINING_WORK,
     VAST_DEPTH,
 )
-from adaptvr._chains.wide.model import is_wide
+from adaptvr._chains.wide.model import is_vast, is_wide
 from adaptvr._sampling.request import Request
 from adaptvr._sampling.run import salvaged
 
@@ -118,10 +119,11 @@ Learner = Callable[[Plan, Request], Estimate]
 
 def planned(chain: Chain, request: Request, learner: Learner) -> Estimate:
     solver = HorizonSolver(cast(Limited, chain), request) if chain._is_timed else TotalSolver(chain, request)
-    pilot, (least, most, _) = Pilot() if solver.is_small() else Pilot.of(chain, request), DIRECT_WORK
     # Where a few steps reach thousands of states, a listing would only use up its allowance.
-    is_vast = is_wide(chain) and len(solver.listing.sizes) < VAST_DEPTH and not solver.listing.is_complete
-    if not is_vast and (result := solver.attempt(float(np.clip(pilot.work(request), least, most)))) is not None:
+    is_small = not is_vast(chain) and solver.is_small()
+    is_hopeless = is_wide(chain) and len(solver.listing.sizes) < VAST_DEPTH and not is_small
+    pilot, (least, most, _) = Pilot() if is_small else Pilot.of(chain, request), DIRECT_WORK
+    if not is_hopeless and (result := solver.attempt(float(np.clip(pilot.work(request), least, most)))) is not None:
         return result
     # Plain paths that score 0 or 1 have no rare branches to check, which would need all the successors of each state.
     run = ChainRun(chain, None, request, seeks_unseen=False) if is_wide(chain) else ChainRun.unlisted(chain, request)

@@ -68,8 +68,9 @@ from adaptvr._training.trainer import Task
 SAMPLED, CONTROLLED = "importance sampling", "martingale control variate"
 NET_STOP = StopCriteria(patience=NET_PATIENCE, most_steps=MOST_TRAINING_STEPS, ageing=NET_AGEING)
 TOO_WIDE = (
-    "The states have too many coordinates for the default net, and plain paths seldom pay. Count like parts in one "
-    "coordinate, or give a rough value function to av.weight_windows."
+    "The states have too many coordinates for the default net, and plain paths seldom pay. Write the model as a "
+    "JumpProcess with fixed whole jumps and a `target`, count like parts in one coordinate, or give a rough value "
+    "function to av.weight_windows."
 )
 
 

@@ -70,7 +70,8 @@ class Bellman(NamedTrainer):
 
     It searches for every route to the target, and starts from a lower bound on the values. Each step then
     draws paths, some of which explore, and takes Levenberg-Marquardt steps on ``Σ (δ + β (G − log v))²``,
-    where ``δ = log Tv − log v`` and G is a return. A `Table` is solved for directly.
+    where ``δ = log Tv − log v`` and G is a return. A `Table` is solved for directly. On a `JumpProcess` with 16 or
+    more coordinates, a net starts from the solved chain of each failure mode, and is fitted by L-BFGS.
 
     Parameters
     ----------

@@ -27,6 +27,8 @@ from adaptvr._chains.problems.graph import block_size, graph_around
 
 WHOLE_STATES = "States are integers because `initial_state` is: give that as floats, such as [1.0]."
 
+MOST_PROBED_ENTRIES = 500_000  # in all the successors of one state
+
 
 class Chain(Problem, ABC):
     """Base class for a chain with finitely many successors per state.
@@ -118,21 +120,25 @@ class Chain(Problem, ABC):
 
     def checkpoint_fingerprint(self) -> list[float]:
         """Numbers that tell this model from another, made from the moves and costs of states near the start."""
-        states = self._start()
+        states, count = self._start(), self._probed_states()
         for _ in range(PROBED_STEPS):
-            graph = graph_around(self, states[-PROBED_STATES:], Budget())[0]
+            graph = graph_around(self, states[-count:], Budget())[0]
             states = graph.states
         return graph._fingerprint()
+
+    def _probed_states(self) -> int:
+        """Only one at a time if their successors are large."""
+        return PROBED_STATES if self._kinds() * len(self.initial_state) <= MOST_PROBED_ENTRIES else 1
 
     def _behaviour(self) -> dict[str, list[float]]:
         return {"far paths": steady(self._far_paths)}
 
     def _far_paths(self) -> list[float]:
         """A summary of paths that each favour some kinds of move, and so reach targets that lie far from the start."""
-        states, paths = np.repeat(self._start(), PROBED_STATES, axis=0), np.arange(PROBED_STATES)
-        tastes, totals = 2 * fixed_normals(PROBED_STATES, 101), np.zeros((4, PROBED_STATES))
+        states, paths = np.repeat(self._start(), count := self._probed_states(), axis=0), np.arange(count)
+        tastes, totals = 2 * fixed_normals(PROBED_STATES, 101), np.zeros((4, count))
         noise = np.random.RandomState(0)
-        for _ in range(FAR_STEPS):
+        for _ in range(FAR_STEPS * count // PROBED_STATES):
             budget_in_force().charge()
             branches, successors = self._expand(states)
             owners, firsts = branches.spread(paths), branches.offsets[:-1]

@@ -97,13 +97,19 @@ class Scratch(NamedTuple):
     pulls: Array
     outputs: Array
     depths: Array
-    # A *simple* kind of jump changes one coordinate, which is linear in its pools. Its *effect* on each is then fixed.
-    # Effects with the same pool and change of count have the same *key*, and are looked up only once.
-    is_simple: Array
+    # A kind of jump that changes one coordinate has a fixed *effect* on each of its pools. Those are in one row, or in
+    # a row for each value if the coordinate has indicators. Effects with the same pool and change of count have the
+    # same *key*, and are looked up only once.
+    first_rows: Array  # This is −1 for a kind that changes several.
+    further_rows: Array
+    least_values: Array
     effect_offsets: Array
-    effect_entries: Array
     effect_factors: Array
     effect_keys: Array
+    effect_pulls: Array
+    term_effects: Array  # Each effect is a sum of *terms*, which are the changes in its entries.
+    term_entries: Array
+    term_changes: Array
     key_pools: Array
     key_changes: Array
     key_steps: Array
@@ -120,28 +126,50 @@ class Scratch(NamedTuple):
         blanks = [np.zeros(size, kind) for n, size, kind in (*shapes, (2, kinds, "f4")) for _ in range(n)]
         is_single = np.diff(jumps.offsets) == 1
         coordinates, sizes = (np.append(own, 0)[jumps.offsets[:-1]] for own in (jumps.coordinates, jumps.sizes))
-        indicators = offsets_of(modes.matches != LINEAR)[modes.entry_offsets]
-        is_simple = is_single & (np.diff(indicators)[coordinates] == 0)
-        counts = np.diff(modes.entry_offsets)[coordinates] * is_simple
-        entries = select_rows(modes.entry_offsets, coordinates[is_simple])[1]
-        changes = np.repeat(sizes, counts)
-        keys, numbers = np.unique(
-            modes.entry_pools[entries] + 1j * modes.weights[entries] * changes, return_inverse=True
-        )
         is_flip = is_single if layer is None else is_single & (np.diff(layer.slot_offsets)[coordinates] <= 2)
-        known: tuple[Array, ...] = (
-            is_simple,
-            *(own.astype(np.uint32) for own in (offsets_of(counts), entries)),
-            np.exp((modes.tilts[entries] * changes).clip(-200, 200)),
-            numbers.astype(np.uint32),
-            keys.real.astype(np.int64),
-            keys.imag.copy(),
-            np.zeros(len(keys), np.int64),
-            *(np.zeros(n * len(keys)) for n in (1, 1, 2)),
-            np.where(is_flip, coordinates, -1),
-            sizes.astype(np.float32),
-        )
+        effects = _effects(modes, coordinates[is_single], sizes[is_single])
+        by_kind = np.full((3, len(sizes)), -1)
+        by_kind[:, is_single] = effects[:3]
+        known = (*by_kind, *effects[3:], np.where(is_flip, coordinates, -1), sizes.astype(np.float32))
         return cls(*blanks, *known)
+
+
+def _effects(modes: ModeArrays, coordinates: Array, sizes: Array) -> tuple[Array, ...]:
+    """The fields of `Scratch` from `first_rows` to `key_pulls`, for kinds that each add a size to one coordinate."""
+    is_linear, owners = modes.matches == LINEAR, np.repeat(np.arange(len(modes.start)), np.diff(modes.entry_offsets))
+    lows, highs = np.full(len(modes.start), -LINEAR // 2), np.full(len(modes.start), LINEAR // 2)
+    np.minimum.at(lows, owners[~is_linear], modes.matches[~is_linear])
+    np.maximum.at(highs, owners[~is_linear], modes.matches[~is_linear])
+    # Beyond these values no indicator changes.
+    least = lows[coordinates] - sizes.clip(0) - 1
+    further = (highs[coordinates] - sizes.clip(None, 0) + 1 - least).clip(0)
+    kinds, firsts = np.repeat(np.arange(len(sizes)), further + 1), offsets_of(further + 1)
+    offsets, entries = select_rows(modes.entry_offsets, coordinates[kinds])
+    rows = np.repeat(np.arange(len(kinds)), np.diff(offsets))
+    before, steps = rows + (least - firsts[:-1])[kinds[rows]], sizes[kinds[rows]]
+    matches = modes.matches[entries]
+    changes = np.where(matches == LINEAR, steps, 1 * (before + steps == matches) - (before == matches))
+    rows, entries, changes = (own[changes != 0] for own in (rows, entries, changes))
+    pools = max(len(modes.needs), 1)
+    pairs, effects = np.unique(rows * pools + modes.entry_pools[entries], return_inverse=True)
+    counts, tilts = (np.bincount(effects, own[entries] * changes, len(pairs)) for own in (modes.weights, modes.tilts))
+    keys, numbers = np.unique(pairs % pools + 1j * counts, return_inverse=True)
+    return (
+        firsts[:-1],
+        further,
+        least,
+        offsets_of(np.bincount(pairs // pools, minlength=len(kinds))).astype(np.uint32),
+        np.exp(tilts.clip(-200, 200)),
+        numbers.astype(np.uint32),
+        np.zeros(len(pairs)),
+        effects,
+        entries,
+        changes,
+        keys.real.astype(np.int64),
+        keys.imag.copy(),
+        np.zeros(len(keys), np.int64),
+        *(np.zeros(n * len(keys)) for n in (1, 1, 2)),
+    )
 
 
 class Enabled(NamedTuple):

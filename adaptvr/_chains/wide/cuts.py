@@ -85,8 +85,8 @@ class Generaliser:
         losses = losses[np.argsort(-np.abs(self.values - start[self.columns])[losses], kind="stable")]
         self.losses = dict(zip(self.columns[losses].tolist(), self.values[losses].tolist(), strict=True))
         self._substitutes: dict[int, Array] = {}
-        self.is_free = np.ones(len(cut), dtype=bool)  # No pool or other member holds these coordinates.
-        self.is_free[list(self.losses)] = False
+        self.is_member = np.isin(np.arange(len(cut)), list(self.losses))
+        self.is_free = ~self.is_member  # These are in no pool so far, either.
         self.states = np.repeat(cut[None], POOL_TESTS, axis=0)
 
     def pools(self, may_fit: bool) -> list[Pool]:
@@ -151,7 +151,7 @@ class Generaliser:
                 moves = moves[~self._after(self.start, moves, self.is_hit)]
             self._substitutes[member] = moves
         moves = self._substitutes[member]
-        return moves[self.is_free[self.columns[moves]] | np.isin(self.columns[moves], list(self.losses))]
+        return moves[(self.is_free | self.is_member)[self.columns[moves]]]
 
     def _favoured(self, members: list[int], moves: Array) -> tuple[Array, Array]:
         """The coordinates of the members and of their free substitutes, each with the way in which it helps."""

@@ -168,6 +168,16 @@ def _moved_modes(modes: ModeArrays, work: Scratch, found: int) -> int:
 
 
 @inlined
+def _row_of_effects(work: Scratch, jumps: Jumps, state: Array, kind: int) -> np.uint32:
+    row = work.first_rows[kind]
+    if work.further_rows[kind] > 0:
+        row += min(
+            max(state[jumps.coordinates[jumps.offsets[kind]]] - work.least_values[kind], 0), work.further_rows[kind]
+        )
+    return np.uint32(row)
+
+
+@inlined
 def mode_ratios(
     modes: ModeArrays, work: Scratch, jumps: Jumps, state: Array, time: float, kinds: Array
 ) -> tuple[float, float, bool]:
@@ -181,8 +191,9 @@ def mode_ratios(
         if is_complete:
             work.ratios[branch] = ratio
             continue
-        if work.is_simple[kind]:
-            for effect in range(work.effect_offsets[kind], work.effect_offsets[kind + 1]):
+        if work.first_rows[kind] >= 0:
+            line = _row_of_effects(work, jumps, state, kind)
+            for effect in range(work.effect_offsets[line], work.effect_offsets[line + 1]):
                 key = work.effect_keys[np.uint32(effect)]
                 if work.key_steps[key] == UNKNOWN:
                     pool = work.key_pools[key]
@@ -242,13 +253,14 @@ def modes_backwards(
             continue
         kind, pull = np.uint32(kinds[branch]), work.pulls[branch] / work.ratios[branch]
         here += pull
-        if work.is_simple[kind]:
-            for index in range(work.effect_offsets[kind], work.effect_offsets[kind + 1]):
+        if work.first_rows[kind] >= 0:
+            line = _row_of_effects(work, jumps, state, kind)
+            for index in range(work.effect_offsets[line], work.effect_offsets[line + 1]):
                 effect = np.uint32(index)
                 key, own = work.effect_keys[effect], pull * work.effect_factors[effect]
                 work.key_pulls[2 * key] -= pull
                 work.key_pulls[2 * key + 1] += own
-                into.tilts[work.effect_entries[effect]] += own * work.key_after[key] * jumps.sizes[jumps.offsets[kind]]
+                work.effect_pulls[effect] += own * work.key_after[key]
             continue
         found = touch(modes, work, jumps, state, kind)
         _steps(modes, work, found)

@@ -15,7 +15,13 @@ from adaptvr._chains.problems.horizon import jump_process_of
 from adaptvr._chains.problems.jump_process import JumpProcess
 from adaptvr._chains.sampling.jump_walk import MODEL_LOCK
 from adaptvr._chains.wide.arrays import Enabled, Jumps
-from adaptvr._chains.wide.tuning import BATCH_ENTRIES, MOST_COORDINATES, MOST_JUMP_ENTRIES, WIDE_COORDINATES
+from adaptvr._chains.wide.tuning import (
+    BATCH_ENTRIES,
+    MOST_COORDINATES,
+    MOST_JUMP_ENTRIES,
+    MOST_LISTED_MOVES,
+    WIDE_COORDINATES,
+)
 
 
 def can_be_wide(chain: Chain) -> bool:
@@ -30,6 +36,13 @@ def can_be_wide(chain: Chain) -> bool:
 
 def is_wide(chain: Chain) -> bool:
     return len(chain._untimed.initial_state) >= WIDE_COORDINATES and can_be_wide(chain)
+
+
+def is_vast(chain: Chain) -> bool:
+    """Whether it has so many first moves that even a short listing of its states would be slow, and useless."""
+    if not is_wide(chain):
+        return False
+    return np.count_nonzero(jump_process_of(chain)._checked_rates(chain._untimed._start())) > MOST_LISTED_MOVES
 
 
 def within_limits(chain: Chain) -> Chain:

@@ -208,3 +208,5 @@ def backwards(
             work.pulls[branch] = pulls[offsets[row] + branch] * (work.ratios[branch] < np.inf)
         pull = _layer_backwards(layer, work, jumps, modes.start, state, times[row], own, unit, here[row], into)
         modes_backwards(modes, work, jumps, state, times[row], own, pull, unit, into)
+    for term in range(len(work.term_entries)):
+        into.tilts[work.term_entries[term]] += work.effect_pulls[work.term_effects[term]] * work.term_changes[term]

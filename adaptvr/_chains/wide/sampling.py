@@ -12,13 +12,13 @@ from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.estimate import Estimate, Mode, _Figures
 from adaptvr._base.threads import one_thread
 from adaptvr._chains.estimators.path_source import PathTally, family_warnings
-from adaptvr._chains.tuning import FEWEST_SAMPLED_PATHS, UNSEEN_MARGIN
+from adaptvr._chains.tuning import FEWEST_SAMPLED_PATHS, LONGEST_TRAINING_PATH, UNSEEN_MARGIN
 from adaptvr._chains.wide.batches import Batch, Visits, recorded
 from adaptvr._chains.wide.missions import Mission
 from adaptvr._chains.wide.model import WideModel
 from adaptvr._chains.wide.net import WideNet
 from adaptvr._chains.wide.probes import Probes
-from adaptvr._chains.wide.tuning import CHECK_FAMILIES, CHECK_PROBES, TREND_ERRORS
+from adaptvr._chains.wide.tuning import CHECK_FAMILIES, CHECK_PROBES, FIT_ROWS, TREND_ERRORS
 from adaptvr._chains.wide.walk import Families, Record, WideWalk
 from adaptvr._sampling.error_bar import standard_error
 from adaptvr._sampling.moments import Moments
@@ -127,12 +127,12 @@ def sampled(
     if mission.is_shortened:
         method += f", and a hazard rate that is steady after the time {mission.memory:.3g}"
     if not request.is_trial:
-        budget = request.budget.share(CHECK_SHARE)
+        budget, limit = request.budget.share(CHECK_SHARE), min(longest, LONGEST_TRAINING_PATH)
         try:
             if scouts is None:
                 raise BudgetExhausted
             with one_thread():
-                batch = Batch.of(walk, drawn := recorded(walk, CHECK_FAMILIES, 2000, longest, rng, budget))
+                batch = Batch.of(walk, drawn := recorded(walk, CHECK_FAMILIES, FIT_ROWS[0], limit, rng, budget))
                 modes, count = _modes(walk, drawn), max(CHECK_PROBES, len(batch.uses) // 2)
                 probes = Probes.drawn(walk, batch, scouts, count, 2, rng, budget)
         except BudgetExhausted:

@@ -80,7 +80,7 @@ class Search:
                 for _ in range(SHARED_POOL_BATCHES * self._has_conjunctions):
                     if len(hits) < ENOUGH_HITS:
                         hits = np.vstack([hits, self.explored(length)[0]])
-                if (share := self._learned(hits)) is None:
+                if (share := self._learned(hits, shares[-1])) is None:
                     return None
                 # One round with no hits at all is enough, unless a longer path might have had one.
                 shares += [share if self.found else 1.0] * (1 + (len(hits) == 0 and not was_cut_off))
@@ -89,7 +89,7 @@ class Search:
                 if not self.found and (length > LAST_SEARCH_LENGTH or not was_cut_off) and len(shares) > 5:
                     return None
         if not self.found:
-            return None
+            raise BudgetExhausted
         found = sorted(self.found, key=lambda own: -own.solved.log_mass)
         masses = np.exp(np.array([own.solved.log_mass for own in found]) - found[0].solved.log_mass)
         count = max(1 + np.searchsorted(np.cumsum(masses), (1 - NEGLIGIBLE_MODES) * masses.sum()), FEWEST_KEPT_MODES)
@@ -172,7 +172,7 @@ class Search:
     def _is_known(self, states: Array) -> Array:
         return np.asarray(self.known.complete(states).any(axis=1))
 
-    def _learned(self, hits: Array) -> float | None:
+    def _learned(self, hits: Array, last_share: float) -> float | None:
         """Find and solve the modes of these hits. Returns their share of all the mass, or None if one has no mode."""
         start, new = self.model.start, list[tuple[list[Pool], Array]]()
         hits, count, rates = self.rng.permutation(hits[~self._is_known(hits)]), 2, self._typical_rates()
@@ -196,7 +196,7 @@ class Search:
                 hits = hits[~self._is_known(hits)]
         is_unfinished, self.budget = not self.budget.allows(len(start)), whole
         if not new:
-            return 1.0 * is_unfinished
+            return last_share * is_unfinished
         depths = [[depth_of(pool, start, self.ranges) for pool in pools] for pools, _ in new]
         solved, self.model = solved_modes(
             self.model, [own for own, _ in new], depths, rates, self.knots, self.rng, self.budget
@@ -205,7 +205,7 @@ class Search:
         masses = np.array([own.solved.log_mass for own in self.found])
         share = math.exp(np.logaddexp.reduce(masses[-len(new) :]) - np.logaddexp.reduce(masses))
         self._drop_covered(len(new))
-        return max(share, 0.1 * is_unfinished)
+        return max(share, last_share * is_unfinished)
 
     def _drop_covered(self, count: int) -> None:
         """A pool with fitted weights usually covers the modes that were found for parts of it."""

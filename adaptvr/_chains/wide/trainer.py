@@ -80,7 +80,6 @@ class WideBellman(Implementation[Bellman]):
             state, count = replace(state, net=_improved(task, model, state)), BATCH_STEPS / state.batch.length
             count, limit = int(np.clip(count * (1 + state.steps / 4), *BATCH_FAMILIES)), 4 * state.batch.longest + 200
         elif (survey := Search(model, task.rng, task.budget.share(SEARCH_SHARE)).survey()) is None:
-            task.budget.charge()
             return state, Report(task.approximator, Quality(math.inf), warning=NOT_FOUND)
         else:
             model = model.changed(stops=survey.stops)

@@ -26,7 +26,6 @@ class Step(NamedTuple):
     kinds: Array  # This is −1 where a path ended without a jump.
     log_shares: Array  # This is log(W · v) before the step.
     changes: Array  # This is the change in that, with the true value in place of v where the path has ended.
-    residuals: Array
     is_hit: Array
     children: Array  # Each path of the next step comes from this row.
 
@@ -147,7 +146,8 @@ class WideWalk:
                 order = refilled(states, rows)
                 states, rows, log_factors = states[: len(rows)], rows[order], log_factors[order]
             if record is not None:
-                record.steps.append(Step(kinds, before[0], log_shares - before[0], residuals, is_hit, rows))
+                figures = np.array([before[0], log_shares - before[0]], np.float32)
+                record.steps.append(Step(kinds.astype(np.int32), figures[0], figures[1], is_hit, rows.astype(np.int32)))
                 record.count += len(kinds)
             owners, times, values, log_weights = (
                 owners[rows],

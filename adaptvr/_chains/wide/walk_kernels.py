@@ -10,6 +10,17 @@ from adaptvr._chains.wide.mode_kernels import deficit, mode_ratios, place, touch
 from adaptvr._chains.wide.net_kernels import ratios
 
 
+@inlined
+def _sum(values: Array, count: int) -> float:
+    """In four running sums, so that no addition waits for the one before."""
+    a = b = c = d = 0.0
+    for index in range(0, count - 3, 4):
+        a, b, c, d = a + values[index], b + values[index + 1], c + values[index + 2], d + values[index + 3]
+    for index in range(count - count % 4, count):
+        a += values[index]
+    return a + b + c + d
+
+
 @kernel
 def enabled_jumps(rates: Array) -> tuple[Array, Array, Array, Array, bool]:
     """The fields of `Enabled`, and whether every rate is valid."""
@@ -17,14 +28,14 @@ def enabled_jumps(rates: Array) -> tuple[Array, Array, Array, Array, bool]:
     offsets, totals = np.zeros(count + 1, np.int64), np.zeros(count)
     kinds, kept = np.empty(count * width + 1, np.int32), np.empty(count * width + 1)
     for row in range(count):
-        total = 0.0
         for kind in range(width):
             rate = rates[row, kind]
             kinds[found], kept[found] = kind, rate
             found += np.uint64(rate != 0)
-        for branch in range(np.uint64(offsets[row]), found):
-            total += kept[branch]
-            is_valid &= kept[branch] > 0
+        own = kept[offsets[row] : found]
+        total = _sum(own, len(own))
+        for branch in range(len(own)):
+            is_valid &= own[branch] > 0
         offsets[row + 1], totals[row] = found, total
         is_valid &= total < np.inf
     return offsets, kinds[:found], kept[:found], totals, is_valid
@@ -143,11 +154,12 @@ def advance(
             value, time, has_waited = value - slope * passed / time, time - passed, passed < held
             if has_waited and is_busy:
                 break
-        total = 0.0
-        for branch in range((end - first) * has_waited):
-            own = enabled.rates[first + branch] * (factors[first + branch] if len(factors) else 1.0)
-            work.pulls[branch] = own * work.ratios[branch]
-            total += work.pulls[branch]
+        rates = enabled.rates[first : end * has_waited]
+        for branch in range(len(rates)):
+            work.pulls[branch] = rates[branch] * work.ratios[branch]
+        for branch in range(len(rates) * (len(factors) > 0)):
+            work.pulls[branch] *= factors[first + branch]
+        total = _sum(work.pulls, len(rates))
         if not 0 < total < np.inf:
             figures[0, row] = 0.0 if total == 0 else np.nan
             continue
