@@ -87,9 +87,8 @@ def scaling():
     print("| Model | Coordinates | Our µs a step | The user's µs | Ratio of ours |")
     for name, make in {"racks": lambda size: racks(size // 8), "contact": lambda size: contact(size, 40)}.items():
         small, large = (own_microseconds(make(size)[0], 100_000 // size + 500) for size in (96, 960))
-        print(
-            f"| {name} | 96, 960 | {small[0]:.1f}, {large[0]:.1f} | {small[1]:.1f}, {large[1]:.1f} | {large[0] / small[0]:.1f} |"
-        )
+        figures = f"{small[0]:.1f}, {large[0]:.1f} | {small[1]:.1f}, {large[1]:.1f} | {large[0] / small[0]:.1f}"
+        print(f"| {name} | 96, 960 | {figures} |")
     print("| Model | Missions | Median s | Ratio | Most standard errors off |")
     cases = [("long mission", long_mission, own) for own in (87.6, 8760.0)] + [("racks 160", partial(racks, 20), 100.0)]
     for name, make, short in cases:

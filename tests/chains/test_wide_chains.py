@@ -164,6 +164,46 @@ def test_a_rare_cause_outside_the_target_is_found(onset, ending):
     check(problem, truth)
 
 
+@pytest.mark.parametrize("kind", ["ladder", "latent"])
+def test_a_lasting_cause_several_rare_steps_away_is_never_missed_in_silence(kind):
+    """A counter sticks once it has climbed to 6; or a flag can be set only while three parts are down."""
+
+    def model(room, count, harm=20.0):
+        def rates(x):
+            down, cause = x[:, :-1], x[:, -1:]
+            top, rise = (6, 0.02) if kind == "ladder" else (1, 0.01 * (down.sum(axis=1, keepdims=True) >= 3))
+            fail = 5e-4 * np.where(cause == top, harm, 1)
+            return np.hstack([(room - down) * fail, rise * (cause < top), down, (cause > 0) & (cause < top)])
+
+        return av.JumpProcess(
+            [0] * (count + 1), flips(count + 1), rates, lambda x: x[:, :-1].sum(axis=1) >= 6, horizon=200.0
+        )
+
+    truth, without = (deadline_probability(model(20, 1, harm)) for harm in (20.0, 1.0))
+    assert truth > 1.05 * without
+    # The untrained net has even weights and gives the answer without the cause, so only the probes can tell.
+    with pytest.warns(av.AccuracyWarning, match="almost never draws"):
+        result = av.importance_sampling(model(1, 20), av.train(model(1, 20), max_steps=1, rng=0), n=2000, rng=1)
+    assert abs(result.mean - truth) < 4 * result.standard_error
+    if kind == "ladder":
+        check(model(1, 20), truth, rtol=0.05)
+
+
+def test_states_that_are_one_hot():
+    """Parts degrade, and then recover or fail. Every jump changes two coordinates."""
+
+    def model(count, each):
+        unit, good = np.eye(3 * count, dtype=int), 3 * np.arange(count)
+        jumps = np.vstack([unit[good + new] - unit[good + old] for old, new in ((0, 1), (1, 2), (1, 0), (2, 0))])
+
+        def rates(x):
+            return np.hstack([0.02 * x[:, 0::3], 0.1 * x[:, 1::3], 0.5 * x[:, 1::3], x[:, 2::3]])
+
+        return av.JumpProcess([each, 0, 0] * count, jumps, rates, lambda x: x[:, 2::3].sum(axis=1) >= 4, horizon=20)
+
+    check(model(8, 1), deadline_probability(model(1, 8)), rtol=0.05)
+
+
 def test_a_part_that_ages_rules_out_a_steady_hazard_rate():
     def model(room, count):
         return av.JumpProcess(

@@ -97,12 +97,10 @@ def mission_of(
 
 
 def _plain_step(model: WideModel, states: Array, rng: np.random.Generator, budget: Budget) -> Array:
-    """Move in place, except into the target. Returns the time taken, which is infinite in a dead end."""
-    from adaptvr._chains.wide.walk_kernels import move, plain_jumps
+    """Move in place, except into the target. Returns the time taken."""
+    from adaptvr._chains.wide.walk_kernels import move
 
     budget.charge(len(states))
-    enabled = model.enabled(states)
-    move(model.jumps, states, kinds := plain_jumps(enabled, rng.random(len(states))), 1)
+    kinds, waits = model.step_plainly(states, rng)
     move(model.jumps, states, np.where(model.hits(states), kinds, -1), -1)
-    with np.errstate(divide="ignore"):
-        return rng.standard_exponential(len(states)) / enabled.totals
+    return waits

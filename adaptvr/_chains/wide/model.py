@@ -140,6 +140,15 @@ class WideModel:
         with MODEL_LOCK:
             return hits, checks.membership("stop", self.process.stop(shown := self._shown(states)), shown) & ~hits
 
+    def step_plainly(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Move in place. Returns the kinds of jump and the times taken, which are −1 and infinite in a dead end."""
+        from adaptvr._chains.wide.walk_kernels import move, plain_jumps
+
+        enabled = self.enabled(states)
+        move(self.jumps, states, kinds := plain_jumps(enabled, rng.random(len(states))), 1)
+        with np.errstate(divide="ignore"):
+            return kinds, rng.standard_exponential(len(states)) / enabled.totals
+
     def successors(self, states: Array, enabled: Enabled, branches: Array) -> Array:
         from adaptvr._chains.wide.walk_kernels import move
 

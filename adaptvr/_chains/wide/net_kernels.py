@@ -172,9 +172,10 @@ def ratios(
             store(work.outputs, row, exp(smaller(load(work.outputs, row) - output, 60.0)))
         for branch in range(len(kinds)):
             work.ratios[branch] *= work.outputs[branch]
-    certain = np.exp(min(max(-value, -690.0), 690.0))
-    for branch in range(len(kinds)):
-        work.ratios[branch] = certain if work.ratios[branch] == np.inf else work.ratios[branch]
+    certain = np.exp(min(max(-value, -600.0), 600.0))
+    for branch in range(len(kinds)):  # A net that is far out must still give finite rates.
+        own = work.ratios[branch]
+        work.ratios[branch] = own if own < 1e260 else certain
     return value, slope
 
 

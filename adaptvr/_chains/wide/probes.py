@@ -1,49 +1,27 @@
 """Evidence on a wide net that does not come from its own sampler.
 
 A *probe* is a family that starts where the sampler seldom goes. One that earns far more than v foretold has found a
-lost route. Some start after a few jumps of kinds that the sampler seldom takes, which finds causes outside the failure
-modes. The others start on the paths of a *scout*: the untrained tables, with the lesser modes raised to be as likely
-as the rest. That finds what training has neglected, and modes that the tables underrate.
+lost route. Half start on the paths of the scouts. The others start after a *detour* of a few jumps, of kinds that the
+sampler seldom takes. Some of those first move freely for a while, as a cause may do its harm long after it arose.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from adaptvr._approximators.neural_net import NeuralNet
 from adaptvr._base.budget import Budget
 from adaptvr._base.typing import Array
-from adaptvr._chains.tuning import LONGEST_TRAINING_PATH
 from adaptvr._chains.wide.batches import Batch, Visits, recorded
-from adaptvr._chains.wide.model import WideModel
-from adaptvr._chains.wide.net import Points, WideNet
-from adaptvr._chains.wide.search import Survey
+from adaptvr._chains.wide.net import Points
 from adaptvr._chains.wide.tuning import (
     FURTHER_DETOUR,
-    LARGEST_SCOUT_LIFT,
-    SCOUT_FAMILIES,
-    SCOUT_VISITS,
-    SCOUTS_PER_MODE,
+    RELAXING_STEPS,
     WELL_SEEN,
 )
 from adaptvr._chains.wide.walk import WideWalk
-
-
-def scouted(model: WideModel, survey: Survey, horizon: float, rng: np.random.Generator, budget: Budget) -> Visits:
-    """The scout's visits, with log W alone as their shares."""
-    logs = np.minimum(survey.log_masses, -1)
-    powers = np.minimum(logs.max(), logs + math.log(LARGEST_SCOUT_LIFT)) / logs
-    modes = survey.modes
-    tables, slopes = modes.tables * powers.repeat(np.diff(modes.cell_offsets)), modes.slopes * powers[modes.use_modes]
-    modes = replace(modes, tables=tables, slopes=slopes)
-    scout = WideNet.of(NeuralNet(), modes, survey.ranges, 0 * model.start, horizon, rng).evaluator()
-    walk, count = WideWalk(model, scout, horizon), max(SCOUT_FAMILIES, SCOUTS_PER_MODE * len(modes))
-    rows = min(SCOUT_VISITS, 50 * model.batch)
-    visits = Batch.of(walk, recorded(walk, count, rows, LONGEST_TRAINING_PATH // 10, rng, budget)).visits
-    return visits._replace(log_shares=visits.log_shares - scout.at(Points.of(visits.states, visits.times))[0])
 
 
 @dataclass(frozen=True)
@@ -105,4 +83,30 @@ def _detours(
         done = is_open & ~again
         ends.append((states[done], times[done], log_flows[done] - math.log1p(-FURTHER_DETOUR)))
         states, times, log_flows = states[again], times[again], log_flows[again] - math.log(FURTHER_DETOUR)
-    return ends
+    states, times, log_flows = map(np.concatenate, zip(*ends, strict=True))
+    log_flows += math.log(2)
+    return [
+        (states[::2], times[::2], log_flows[::2]),
+        _relaxed(walk, states[1::2], times[1::2], log_flows[1::2], rng, budget),
+    ]
+
+
+def _relaxed(
+    walk: WideWalk, states: Array, times: Array, log_flows: Array, rng: np.random.Generator, budget: Budget
+) -> tuple[Array, Array, Array]:
+    """Those that are still going after some plain steps, or after half of their time."""
+    states, times, latest = states.copy(), times.copy(), times / 2
+    log_weights, is_alive = log_flows - walk.evaluator.at(Points.of(states, times))[0], np.ones(len(states), dtype=bool)
+    rows = np.arange(len(states))
+    for _ in range(RELAXING_STEPS):
+        if len(rows) == 0:
+            break
+        budget.charge(len(rows))
+        waits = walk.model.step_plainly(moved := states[rows], rng)[1]
+        is_in_time = np.isfinite(waits) & (times[rows] >= latest[rows] + np.where(np.isfinite(waits), waits, 0))
+        times[rows] = np.where(is_in_time, times[rows] - np.where(is_in_time, waits, 0), latest[rows])
+        states[rows := rows[is_in_time]] = moved = moved[is_in_time]
+        is_alive[rows] = ~np.logical_or(*walk.model.ends(moved))
+        rows = rows[is_alive[rows]]
+    states, times = states[is_alive], times[is_alive]
+    return states, times, log_weights[is_alive] + walk.evaluator.at(Points.of(states, times))[0]

@@ -20,8 +20,8 @@ from adaptvr._chains.tuning import NET_AGEING, TRAINING_SHARE
 from adaptvr._chains.wide.missions import Mission, mission_of
 from adaptvr._chains.wide.model import WideModel, can_be_wide, is_wide
 from adaptvr._chains.wide.net import WideNet
-from adaptvr._chains.wide.probes import scouted
 from adaptvr._chains.wide.sampling import TREND, sampled
+from adaptvr._chains.wide.scouts import scouted
 from adaptvr._chains.wide.search import Search
 from adaptvr._chains.wide.trainer import WideBellman, is_too_wide_for_others
 from adaptvr._chains.wide.tuning import (

@@ -22,7 +22,8 @@ from adaptvr._chains.wide.fit import ResidualFit
 from adaptvr._chains.wide.missions import Mission, mission_of
 from adaptvr._chains.wide.model import WideModel, can_be_wide, is_wide
 from adaptvr._chains.wide.net import WideNet
-from adaptvr._chains.wide.probes import Probes, scouted
+from adaptvr._chains.wide.probes import Probes
+from adaptvr._chains.wide.scouts import scouted
 from adaptvr._chains.wide.search import Search, Survey
 from adaptvr._chains.wide.sharing import like_classes
 from adaptvr._chains.wide.tuning import (

@@ -106,6 +106,10 @@ FURTHER_DETOUR = 0.4
 SCOUT_FAMILIES, SCOUTS_PER_MODE, SCOUT_VISITS = 256, 4, 4000
 # It raises a mode by at most this factor. Raising that guards modes that are underrated more.
 LARGEST_SCOUT_LIFT = 1e4
+# A coordinate in no mode is driven up to this far, and visited so many steps after it moves. More find deeper causes.
+FURTHEST_CAUSE, CAUSE_AGES = 64, (0, 8, 64)
+# Half the detours are followed by so many plain steps. More let a wider state settle, and take longer.
+RELAXING_STEPS = 24
 # A detour that the samples expect this often is in their own error bar. Raising it widens intervals.
 WELL_SEEN = 10
 # The final check has so many families and at least so many probes. More find rarer detours, and take longer.

@@ -94,7 +94,7 @@ class WideWalk:
         if evaluator.net.module is not None:
             here, factors = evaluator.module_terms(Points.of(states, times, enabled, model.jumps))
         taken, figures = advance(
-            evaluator.modes, evaluator.layer, work or self._scratch(), model.jumps, states,
+            evaluator.modes, evaluator.layer, work or self.scratch(), model.jumps, states,
             times, enabled, factors, tastes, draws, RATE_WINDOW, SHORTEST_WINDOW * self.horizon,
         )  # fmt: skip
         if math.isnan(figures[:2].sum()):
@@ -125,7 +125,7 @@ class WideWalk:
         values = np.broadcast_to(self.evaluator.at(first)[0], count)
         states, times = (np.repeat(own, count // len(own), axis=0) for own in first[:2])
         log_weights, hits = np.zeros(count) - values * (starts is not None), [(owners[:0], NOTHING, NOTHING)]
-        work, steps, length = self._scratch(), 0, 0
+        work, steps, length = self.scratch(), 0, 0
         while len(owners) and length < max_length and budget.allows(len(owners)):
             budget.record(len(owners))
             steps, length, before = steps + len(owners), length + 1, (log_weights + values, times.copy())
@@ -158,7 +158,7 @@ class WideWalk:
         payers, log_scores, times_left = map(np.concatenate, zip(*hits, strict=True))
         return Families(count, payers, log_scores, times_left, steps, length, len(np.unique(owners)))
 
-    def _scratch(self) -> Scratch:
+    def scratch(self) -> Scratch:
         return Scratch.of(self.evaluator.modes, self.model.jumps, self.evaluator.layer)
 
     def _note(
