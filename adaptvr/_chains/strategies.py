@@ -167,8 +167,7 @@ class Rivalled(Learning):
         return 100 if isinstance(self.run, ContinuedRun) else 3
 
     def revise(self, result: Estimate, request: Request) -> bool:
-        budget = request.budget
-        if budget.seconds_left < (clock() - request.started) / 3 or budget.evaluations_left < budget.spent / 3:
+        if not affords_another_attempt(request):
             return False
         self.least_steps = 2 * len(self.training.history)
         return super().revise(result, request)
@@ -339,6 +338,11 @@ class Untrained(Strategy):
             if plain.mean != 0:
                 return plain._caused_by(self.reason) if plain.status == "doubtful" else plain
         return no_estimate(bounds=run.chain._bounds, reason=self.reason)
+
+
+def affords_another_attempt(request: Request) -> bool:
+    budget = request.budget
+    return budget.seconds_left >= (clock() - request.started) / 3 and budget.evaluations_left >= budget.spent / 3
 
 
 def sampling_work(training: Training, goal: Goal, figures: _SampleFigures | None = None) -> float:

@@ -42,7 +42,7 @@ def is_vast(chain: Chain) -> bool:
     """Whether it has so many first moves that even a short listing of its states would be slow, and useless."""
     if not is_wide(chain):
         return False
-    return np.count_nonzero(jump_process_of(chain)._checked_rates(chain._untimed._start())) > MOST_LISTED_MOVES
+    return int(np.count_nonzero(jump_process_of(chain)._checked_rates(chain._untimed._start()))) > MOST_LISTED_MOVES
 
 
 def within_limits(chain: Chain) -> Chain:

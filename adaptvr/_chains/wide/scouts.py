@@ -116,7 +116,7 @@ def _visits_to_causes(
             log_weights, ages = log_weights + figures[0], (ages + 1) * ~moves_outside[kinds]
             if not (going := ~is_hit & (figures[1] > -np.inf) & (log_weights > log_least)).all():
                 states, times, log_weights, ages = (own[going] for own in (states, times, log_weights, ages))
-            if size := np.sum(is_due := np.isin(ages, CAUSE_AGES)):
+            if size := int(np.sum(is_due := np.isin(ages, CAUSE_AGES))):
                 weights = np.full(size, 1 / count / len(CAUSE_AGES))
                 kept.append(Visits(narrowed(states[is_due]), times[is_due], weights, log_weights[is_due], 0 * weights))
                 kept = thinned(kept) if sum(len(own.times) for own in kept) > 4 * rows else kept

@@ -88,6 +88,9 @@ class Search:
                     length *= 4
                 if not self.found and (length > LAST_SEARCH_LENGTH or not was_cut_off) and len(shares) > 5:
                     return None
+        return self._summary(shares[-1])
+
+    def _summary(self, last_share: float) -> Survey:
         if not self.found:
             raise BudgetExhausted
         found = sorted(self.found, key=lambda own: -own.solved.log_mass)
@@ -95,17 +98,9 @@ class Search:
         count = max(1 + np.searchsorted(np.cumsum(masses), (1 - NEGLIGIBLE_MODES) * masses.sum()), FEWEST_KEPT_MODES)
         pools, depths, cuts, solved = zip(*found[:count], strict=True)
         modes = Modes.of(self.model.start, pools, depths, solved, self.model.horizon)
-        masses, seen = (
-            masses / masses.sum(),
-            (self.model.stops, self.ranges, self.states, np.vstack([self.far_states, self.states])),
-        )
-        return Survey(
-            modes,
-            *seen,
-            narrowed(np.array(cuts)),
-            np.array([own.log_mass for own in solved]),
-            float(2 * shares[-1] + masses[count:].sum()),
-        )
+        unexplored = float(2 * last_share + masses[count:].sum() / masses.sum())
+        seen = self.model.stops, self.ranges, self.states, np.vstack([self.far_states, self.states])
+        return Survey(modes, *seen, narrowed(np.array(cuts)), np.array([own.log_mass for own in solved]), unexplored)
 
     def explored(self, length: int) -> tuple[Array, bool]:
         """The states in which a batch of paths hit the target, and whether many were still going at this length."""

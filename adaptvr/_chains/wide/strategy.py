@@ -8,14 +8,14 @@ from dataclasses import replace
 from scipy import special
 
 from adaptvr._approximators.neural_net import NeuralNet
-from adaptvr._base.budget import Budget, BudgetExhausted, clock
+from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.calls import until_interrupt
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.threads import one_thread
 from adaptvr._chains.estimators.chain_run import ChainRun
 from adaptvr._chains.plan import Plan
 from adaptvr._chains.problems.chain import Chain
-from adaptvr._chains.strategies import SAMPLED, Untrained, learned, sampling_work
+from adaptvr._chains.strategies import SAMPLED, Untrained, affords_another_attempt, learned, sampling_work
 from adaptvr._chains.tuning import NET_AGEING, TRAINING_SHARE
 from adaptvr._chains.wide.missions import Mission, mission_of
 from adaptvr._chains.wide.model import WideModel, can_be_wide, is_wide
@@ -40,7 +40,7 @@ from adaptvr._sampling.tuning import CHECK_SHARE, LOST_SHARE
 from adaptvr._training.loop import Training
 from adaptvr._training.loop_state import StopCriteria
 from adaptvr._training.named import Bellman
-from adaptvr._training.train_and_sample import Learning, Strategy, train_and_sample
+from adaptvr._training.train_and_sample import ATTEMPTS, Learning, Strategy, train_and_sample
 from adaptvr._training.trainer import Task
 
 STOP = StopCriteria(patience=PATIENCE, most_steps=MOST_TRAINING_STEPS, ageing=NET_AGEING)
@@ -48,16 +48,16 @@ WINDOWED = f"{SAMPLED} in weight windows"
 
 
 class _GivenUp(Exception):
-    """The usual net should do better."""
+    """The usual net, or the one that the user gave, should do better."""
 
 
 def learned_widely_if_suited(plan: Plan, request: Request) -> Estimate:
     if is_wide(plan.run.chain) or _is_long_mission(plan, request):
         with contextlib.suppress(_GivenUp):
             return train_and_sample(_WideLearning(plan.run.chain, plan, request), request)
-    return learned(
-        replace(plan, run=ChainRun.unlisted(plan.run.chain, request)) if is_wide(plan.run.chain) else plan, request
-    )
+    if is_wide(plan.run.chain):  # The plan has left out the look for dead ends, which the usual net needs.
+        plan = replace(plan, run=ChainRun.unlisted(plan.run.chain, request))
+    return learned(plan, request)
 
 
 def _is_long_mission(plan: Plan, request: Request) -> bool:
@@ -79,7 +79,7 @@ class _WideLearning(Learning):
             chain, start or NeuralNet(), "importance_sampling", request.rng, request.budget.share(TRAINING_SHARE)
         )
         super().__init__(Training(task, WideBellman(Bellman()), STOP))
-        self.plan, self.least_steps, self.has_trend = plan, 1, False
+        self.plan, self.least_steps, self.has_trend, self.attempts = plan, 1, False, 0
         self.has_rival = plan is not None and not is_too_wide_for_others(chain)
         self.pause_at = TRIAL_STEPS if self.has_rival else None
 
@@ -101,15 +101,19 @@ class _WideLearning(Learning):
             raise _GivenUp
         if not training.ended:
             return self
-        if training.best is None or not isinstance(training.best.approximator, WideNet):
-            return Untrained(self.plan.run, self.plan, training.warning) if self.plan else None
+        if training.best is None or training.state.survey is None:
+            if self.plan is None:
+                raise _GivenUp
+            return Untrained(self.plan.run, self.plan, training.warning)
         return None
 
     def sample(self, request: Request) -> Estimate:
         state, steps = self.training.state, len(self.training.history)
         model = WideModel.of(self.training.task.problem).changed(stops=state.survey.stops)
         mission = Mission(model.horizon) if self.has_trend else state.mission
-        request = replace(request, goal=replace(request.goal, default_threads=2, has_rival=True))
+        self.attempts += 1  # While more training can follow, a doubt ends the sampling.
+        may_retrain = self.attempts < ATTEMPTS and self.training.ended == "callback"
+        request = replace(request, goal=replace(request.goal, default_threads=2, has_rival=may_retrain))
         method = (
             f"{WINDOWED}, with a NeuralNet on {len(state.survey.modes):,} failure mode(s) trained for {steps} step(s)"
         )
@@ -121,8 +125,7 @@ class _WideLearning(Learning):
         return request.budget.share(1, at_most=4 * sampling_work(self.training, request.goal) + 3 * TRAINING_STEP_WORK)
 
     def revise(self, result: Estimate, request: Request) -> bool:
-        budget = request.budget
-        if budget.seconds_left < (clock() - request.started) / 3 or budget.evaluations_left < budget.spent / 3:
+        if not affords_another_attempt(request):
             return False
         self.has_trend |= TREND in result.warnings
         self.least_steps = 2 * len(self.training.history) + 1
@@ -140,11 +143,10 @@ def sample_with_wide_net(chain: Chain, net: WideNet, request: Request) -> Estima
             is_missed = ~net._sharing.modes.complete(survey.cuts).any(axis=1)
             missed = float(special.softmax(survey.log_masses) @ is_missed)
             if missed > LOST_SHARE and not request.is_trial:
-                result = train_and_sample(_WideLearning(chain, None, request, net), request)
-                return replace(result, method=f"{result.method}, as the given one missed a route")
-            mission, missed = (
-                mission_of(model, survey.far_states, survey.ranges, rng, budget),
-                missed + survey.unexplored,
-            )
+                with contextlib.suppress(_GivenUp):
+                    result = train_and_sample(_WideLearning(chain, None, request, net), request)
+                    return replace(result, method=f"{result.method}, as the given one missed a route")
+            missed += survey.unexplored
+            mission = mission_of(model, survey.far_states, survey.ranges, rng, budget)
             scouts = scouted(model, survey, mission.sampled, rng, budget)
     return sampled(model, net, mission, scouts, missed, request, WINDOWED)
