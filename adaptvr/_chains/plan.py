@@ -28,7 +28,7 @@ from adaptvr._chains.direct.totals import TotalSolver
 from adaptvr._chains.estimators.chain_run import ChainRun, walk_on
 from adaptvr._chains.estimators.path_source import PathSource
 from adaptvr._chains.problems.chain import Chain
-from adaptvr._chains.problems.horizon import Limited
+from adaptvr._chains.problems.horizon import Limited, jump_process_of
 from adaptvr._chains.sampling.measures import Plain
 from adaptvr._chains.sampling.plain_walk import PlainWalk
 from adaptvr._chains.tuning import (
@@ -36,10 +36,12 @@ from adaptvr._chains.tuning import (
     FEWEST_PAYING_PATHS,
     GENERAL_STEP_WORK,
     LEAST_TRAINING,
+    MOST_LISTED_JUMP_ENTRIES,
     MOST_NET_COORDINATES,
     PILOT_LENGTH,
     PILOT_PATHS,
     PILOT_STEPS,
+    SMALL_STAGE,
     TRAINING_WORK,
     VAST_DEPTH,
 )
@@ -120,8 +122,9 @@ Learner = Callable[[Plan, Request], Estimate]
 def planned(chain: Chain, request: Request, learner: Learner) -> Estimate:
     solver = HorizonSolver(cast(Limited, chain), request) if chain._is_timed else TotalSolver(chain, request)
     # Where a few steps reach thousands of states, a listing would only use up its allowance.
-    is_small = not is_vast(chain) and solver.is_small()
-    is_hopeless = is_wide(chain) and len(solver.listing.sizes) < VAST_DEPTH and not is_small
+    is_hopeless = is_vast(chain) and jump_process_of(chain).jumps.size > MOST_LISTED_JUMP_ENTRIES
+    is_small = not is_hopeless and solver.is_small()
+    is_hopeless |= is_wide(chain) and len(solver.listing.sizes) < VAST_DEPTH and solver.listing.count > SMALL_STAGE
     pilot, (least, most, _) = Pilot() if is_small else Pilot.of(chain, request), DIRECT_WORK
     if not is_hopeless and (result := solver.attempt(float(np.clip(pilot.work(request), least, most)))) is not None:
         return result

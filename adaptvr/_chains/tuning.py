@@ -46,7 +46,8 @@ OVERDUE_TRAINING_STEPS = 20
 # them makes more answers exact, but sampling may then be quicker.
 DIRECT_WORK = (6e6, 6e7, 4e8)
 DIRECT_SHARE_OF_BUDGET = 0.5
-VAST_DEPTH = 5  # No solve is tried on a wide chain with SMALL_STAGE states within fewer steps of its start.
+# No solve is tried on a wide chain with SMALL_STAGE states within fewer steps than this, or with larger jumps.
+VAST_DEPTH, MOST_LISTED_JUMP_ENTRIES = 5, 4e6
 # Listing and solving for one state costs this much work, and one plain step as much as so many multiplications.
 WORK_PER_SOLVED_STATE, MULTIPLICATIONS_PER_STEP = 60, 60
 # Solving a truncation by iteration costs this much work for each branch. Raising it tries fewer wide ones.

@@ -7,11 +7,12 @@ gets more paths, but shorter ones, so the number of steps grows only as the loga
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from adaptvr._base.budget import Budget, BudgetExhausted
+from adaptvr._base.budget import Budget, BudgetExhausted, Pace, clock
 from adaptvr._chains.estimators.chain_run import walk_on
 from adaptvr._chains.problems.horizon import Deadline
 from adaptvr._chains.sampling.jump_walk import JumpWalk
@@ -41,6 +42,11 @@ def hitting_paths(simulator: Simulator, proposal: Measure | None, deadline: Dead
     """
     whole, found, scale = simulator.task.budget, list[Paths](), 1.0
     share, limit = whole.share(SEARCH_SHARE), FIRST_SEARCH_LENGTH
+    pace = Pace()
+    if whole.deadline < math.inf:  # A step of a batch cannot be cut short, so a slow model must get small batches.
+        started = clock()
+        simulator.chain._expand(simulator.chain._start())
+        pace.record(1, clock() - started)
     while limit <= LAST_SEARCH_LENGTH:
         for wanted, length in _batches(simulator.chain._kinds(), limit):
             if found and not share.allows(wanted):
@@ -48,7 +54,7 @@ def hitting_paths(simulator: Simulator, proposal: Measure | None, deadline: Dead
             budget = share if share.allows(wanted) else whole.share(SEARCH_SHARE)
             # Most paths end early, so a batch may plan for more steps than it can afford.
             steps = min(4 * budget.evaluations_left, RECORDED_ENTRIES / len(simulator.chain.initial_state))
-            count = max(int(min(scale * wanted, steps / length)), FEWEST_SEARCH_PATHS // 8)
+            count = max(int(min(scale * wanted, steps / length, pace.timely(whole))), FEWEST_SEARCH_PATHS // 8)
             if not whole.allows(count):
                 raise BudgetExhausted
             if (paths := _paying_paths(simulator, proposal, deadline, count, length, budget)) is not None:

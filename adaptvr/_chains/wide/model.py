@@ -39,7 +39,7 @@ def is_wide(chain: Chain) -> bool:
 
 
 def is_vast(chain: Chain) -> bool:
-    """Whether it has so many first moves that even a short listing of its states would be slow, and useless."""
+    """Whether it has so many first moves that making all the successors of each state would be slow."""
     if not is_wide(chain):
         return False
     return int(np.count_nonzero(jump_process_of(chain)._checked_rates(chain._untimed._start()))) > MOST_LISTED_MOVES

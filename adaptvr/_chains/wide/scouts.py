@@ -117,7 +117,7 @@ def _visits_to_causes(
             if not (going := ~is_hit & (figures[1] > -np.inf) & (log_weights > log_least)).all():
                 states, times, log_weights, ages = (own[going] for own in (states, times, log_weights, ages))
             if size := int(np.sum(is_due := np.isin(ages, CAUSE_AGES))):
-                weights = np.full(size, 1 / count / len(CAUSE_AGES))
+                weights = np.full(size, 1 / count)  # A route may count at each age, which errs on the safe side.
                 kept.append(Visits(narrowed(states[is_due]), times[is_due], weights, log_weights[is_due], 0 * weights))
                 kept = thinned(kept) if sum(len(own.times) for own in kept) > 4 * rows else kept
             if len(states) == 0:

@@ -10,7 +10,7 @@ path with all its copies.
 WIDE_COORDINATES = 16
 # Larger chains are refused. The second bounds the memory of the jumps, and of one state's successors.
 MOST_COORDINATES, MOST_JUMP_ENTRIES = 10_000, 40_000_000
-# No listing is tried with more first moves than this. Raising it solves a few more chains, and wastes time on the rest.
+# Plain sampling lists no states if there are more first moves than this. Raising it wastes time on large chains.
 MOST_LISTED_MOVES = 200
 # The user's functions get about this many entries at a time. More spread the cost of a call, but overflow the cache.
 BATCH_ENTRIES = 200_000
