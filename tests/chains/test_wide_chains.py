@@ -114,6 +114,19 @@ def test_rates_that_differ_by_forty_orders_of_magnitude():
     assert len(result.modes) == 2 and result.modes[1].share > 0.1
 
 
+def test_families_that_all_agree_still_allow_for_a_rare_one_that_does_not():
+    """Repairs are so rare on the way to the target that no family has one."""
+
+    def model(room, count):
+        def rates(x):
+            return np.hstack([(room - x) * np.where(x.sum(axis=1, keepdims=True) > 1, 1e-6, 1e-9), x])
+
+        return av.JumpProcess([0] * count, flips(count), rates, lambda x: x.sum(axis=1) >= 4, lambda x: ~x.any(axis=1))
+
+    result = check(model(1, 20), hitting_probability(model(20, 1)))
+    assert result.relative_variance < 1e-6 and 1 / result.n < result.relative_error < 1e-3
+
+
 def test_a_common_cause_within_a_cut_set():
     def model(idle):
         size = 4 + idle

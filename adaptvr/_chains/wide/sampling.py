@@ -20,7 +20,7 @@ from adaptvr._chains.wide.net import WideNet
 from adaptvr._chains.wide.probes import Probes
 from adaptvr._chains.wide.tuning import CHECK_FAMILIES, CHECK_PROBES, FIT_ROWS, TREND_ERRORS
 from adaptvr._chains.wide.walk import Families, Record, WideWalk
-from adaptvr._sampling.error_bar import standard_error
+from adaptvr._sampling.error_bar import UNSEEN, standard_error
 from adaptvr._sampling.moments import Moments
 from adaptvr._sampling.request import Request
 from adaptvr._sampling.routes import SLIGHTEST_SHARE
@@ -89,9 +89,8 @@ class WideSource:
     def estimate(self, tally: WideTally) -> Estimate:
         moments = tally.paths.moments
         mean, variance = moments.mean, moments.variance
-        # Each step rounds a logarithm of about the answer's size.
-        rounding = 2.0**-50 * mean * (1 + abs(moments.log_unit)) * (4 + tally.evaluations / tally.n)
-        error = standard_error(moments, rounding) if moments.nonzero else 1.0
+        # With a nearly exact v all families agree, and yet one in n that was never drawn might have scored nothing.
+        error = standard_error(moments, UNSEEN * mean / tally.n) if moments.nonzero else 1.0
         if self.mission.is_shortened and moments.log_unit == 0:
             mean, slope = self.mission.chance(mean)
             error, variance = slope * error, slope**2 * variance
