@@ -45,6 +45,7 @@ from ._gradients.critic import Critic
 from ._gradients.experiment import compare_policy_gradients
 from ._gradients.gradient import ExpectedLoss, SurrogateLoss, gradient
 from ._gradients.policy_gradient import PolicySearch, policy_gradient
+from ._model_files.model import Model, read_model
 from ._multilevel.multilevel import multilevel
 from ._multilevel.random_level import unbiased_multilevel
 from ._optimise.finite_sum import FiniteSum
@@ -104,6 +105,7 @@ __all__ = [
     "LinearLoss",
     "MeanHittingTime",
     "Methods",
+    "Model",
     "NeuralNet",
     "NoiseControl",
     "NoiseSampler",
@@ -151,6 +153,7 @@ __all__ = [
     "policy_gradient",
     "rarity_sweep",
     "read_draws",
+    "read_model",
     "register",
     "select_best",
     "self_normalised",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,8 @@ import numpy as np
 from adaptvr._api.dispatch import methods_for
 from adaptvr._base.advice import cut_short
 from adaptvr._base.calls import entry_point
-from adaptvr._base.estimate import Estimate
-from adaptvr._base.problem import Problem
+from adaptvr._base.estimate import Estimate, _Figures
+from adaptvr._base.problem import InfiniteMean, Problem
 from adaptvr._base.typing import Seed
 from adaptvr._sampling.request import Goal, Request
 from adaptvr._training.methods import Methods
@@ -81,8 +82,11 @@ def estimate(
     """
     request = Request.automatic(rtol, atol, max_evaluations, max_seconds, rng, n_jobs, progress)
     methods = methods_for(problem)
-    reserve = _plain_reserve(methods, problem, request)
-    result = methods.estimate(problem, request)
+    try:
+        reserve = _plain_reserve(methods, problem, request)
+        result = methods.estimate(problem, request)
+    except InfiniteMean as found:
+        return request.finish(Estimate(_Figures(math.inf, 0.0, 0.0), n=0, method=f"exact: {found.args[0]}"))
     if reserve is not None and _says_something(reserve) and not _says_something(result):
         result = request.goal.judged(reserve._caused_by(cut_short("any other method had samples")))
     return request.finish(result)

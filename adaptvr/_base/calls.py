@@ -120,9 +120,13 @@ def entry_point(function: Function) -> Function:
     def guarded(*arguments: Any, **options: Any) -> Any:
         token = _innermost.set((function, arguments, options))
         try:
-            return function(*arguments, **options)
+            result = function(*arguments, **options)
         finally:
             _innermost.reset(token)
+        problem = (
+            arguments[0] if arguments and function.__code__.co_varnames[0] == "problem" else options.get("problem")
+        )
+        return problem._reported(result) if hasattr(problem, "_reported") else result  # type: ignore[union-attr]
 
     @functools.wraps(function)
     def called(*arguments: Any, **options: Any) -> Any:

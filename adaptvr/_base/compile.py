@@ -24,11 +24,22 @@ def compiled(function: Function) -> Function:
 def kernel(function: Function) -> Function:
     """For the modules named `*_kernels`, which import numba and call one another.
 
-    numba's cache misses edits to a callee in another file, so a digest of all those files goes into the name. So does
-    the module's vector `WIDTH`, which follows the real processor even if numba is told to compile for another.
+    numba's cache misses edits to a callee in another file, so a digest of the files that it may call goes into the
+    name. So does the module's vector `WIDTH`, which follows the real processor even if numba is told to compile for
+    another.
     """
-    function.__qualname__ += f"_{_kernel_digest():08x}_{function.__globals__['WIDTH']}"
+    function.__qualname__ += f"_{_kernel_digest(function.__module__):08x}_{function.__globals__['WIDTH']}"
     return cast(Function, _without_gil(function))
+
+
+def bare_kernel(inline: bool = False) -> Callable[[Function], Function]:
+    """A kernel that makes no arrays and uses no vectors. Counting no references makes its calls much cheaper."""
+
+    def decorate(function: Function) -> Function:
+        function.__qualname__ += f"_{_kernel_digest(function.__module__):08x}"
+        return cast(Function, _without_gil(function, _nrt=False, forceinline=inline))
+
+    return decorate
 
 
 def kernel_files() -> list[Path]:
@@ -37,15 +48,19 @@ def kernel_files() -> list[Path]:
 
 
 @functools.cache
-def _kernel_digest() -> int:
-    return zlib.crc32(b"".join(map(Path.read_bytes, kernel_files())))
+def _kernel_digest(module: str) -> int:
+    """Of its file, and of those that are named in any of these."""
+    files, text = {file: file.read_bytes() for file in kernel_files()}, module.encode()
+    while named := [file for file in files if file.stem.encode() in text]:
+        text += b"".join(map(files.pop, named))
+    return zlib.crc32(text)
 
 
-def _without_gil(function: Callable[..., Any]) -> Callable[..., Any]:
+def _without_gil(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     import numba
 
     _listen_for_compiling()
-    compile_with = functools.partial(numba.njit, nogil=True, error_model="numpy")
+    compile_with = functools.partial(numba.njit, nogil=True, error_model="numpy", **options)
     try:
         return compile_with(cache=True)(function)
     except RuntimeError:  # no writable folder for the cache

@@ -15,10 +15,12 @@ from scipy import special
 
 from adaptvr._base.advice import Shortfall, fitted, tidied
 from adaptvr._base.arguments import positive_number
+from adaptvr._base.state_names import StateNames
 from adaptvr._base.text_table import printable
 from adaptvr._base.typing import Array, Figure
 
 SHOWN = 20  # entries of a vector, in its repr
+RELATIONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 
 
 class AccuracyWarning(UserWarning):
@@ -36,6 +38,21 @@ class Mode(NamedTuple):
     share: float
     point: Array  # This is a typical failure, or the state in which a route's typical path ends.
     path: Array | None = None  # A route's typical path has one row for each state.
+
+    def _named(self, names: StateNames) -> Mode:
+        mode = NamedMode(*self)
+        mode.names = names
+        return mode
+
+
+class NamedMode(Mode):
+    """A route through a model whose variables have names."""
+
+    names: StateNames
+
+    def __repr__(self) -> str:
+        route = "" if self.path is None else f",\n  {self.names.path(self.path)}"
+        return f"{self.share:.1%} of the estimate ends at {self.names.state(self.point)}{route}"
 
 
 class _Figures(NamedTuple):
@@ -88,6 +105,9 @@ class Estimate:
         The failure modes or routes that importance sampling drew, the largest first. Each has its `share` of the
         estimate. For a `RareEvent` under a learned proposal, it has a typical `point` in the units of the inputs. For a
         chain, it has a typical `path` of states, which ends at `point`. Other methods leave it empty.
+    verdict : {"true", "false", "undecided"} or None
+        For a model's property with a threshold, such as ``P<1e-9``. It is "undecided" if the 95% interval holds values
+        on both sides, or if the status is "doubtful".
 
     Examples
     --------
@@ -108,6 +128,7 @@ class Estimate:
     modes: tuple[Mode, ...] = field(default=(), compare=False)
     _moments: Any = field(default=None, compare=False)  # of the weighted samples
     _streams: frozenset[bytes] = field(default=frozenset(), compare=False)  # that its samples were drawn from
+    _threshold: tuple[str, float] | None = field(default=None, compare=False)  # such as ("<", 1e-9)
 
     @property
     def mean(self) -> Figure:
@@ -143,6 +164,17 @@ class Estimate:
         if not self.warnings:
             return "ok"
         return "imprecise" if all(isinstance(own, Shortfall) for own in self.warnings) else "doubtful"
+
+    @property
+    def verdict(self) -> Literal["true", "false", "undecided"] | None:
+        if self._threshold is None:
+            return None
+        (relation, bound), figures, half_width = self._threshold, self._figures, self._half_width()
+        ends = np.array(self.confidence_interval())
+        if bound == 0:  # The sign is known even where the mean underflows.
+            ends = np.maximum([figures.mean - half_width, figures.mean + half_width], min(figures.bounds[0], 0))
+        holds = RELATIONS[relation](ends, bound)
+        return "undecided" if self.status == "doubtful" or holds[0] != holds[1] else "true" if holds[0] else "false"
 
     def confidence_interval(self, confidence_level: float = 0.95) -> ConfidenceInterval:
         """``mean ± t · standard_error`` with Student's t, kept within what the quantity can be."""
@@ -193,7 +225,8 @@ class Estimate:
         pairs = zip(means[:SHOWN].tolist(), widths[:SHOWN].tolist(), strict=True)
         texts = [_plus_minus(mean, width, self._figures.log_unit) for mean, width in pairs]
         if np.ndim(self._figures.mean) == 0:
-            return texts[0]
+            relation, bound = self._threshold or ("", 0)
+            return texts[0] + f"; {relation} {bound:.15g} is {self.verdict}" * bool(relation)
         if self.names:
             texts = [f"{printable(name)}: {text}" for name, text in zip(self.names, texts, strict=False)]
         return "[" + ",\n ".join(texts + [f"and {len(means) - SHOWN:,} more"] * (len(means) > SHOWN)) + "]"

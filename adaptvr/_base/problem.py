@@ -8,6 +8,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from adaptvr._base.fingerprint import summary
+from adaptvr._base.state_names import StateNames
+
+
+class InfiniteMean(ValueError):
+    """A path has been found on which the total never ends. `estimate` gives inf for it, and the rest raise it."""
+
+    def __str__(self) -> str:
+        return f"The mean is infinite, as {self.args[0]}. Ask for the probability of the target, or give a time."
 
 
 class Problem:
@@ -27,6 +35,11 @@ class Problem:
     """
 
     _hint = ""  # what to call instead, for the error of a function that does not take this kind
+    _names: StateNames | None = None
+
+    def _reported(self, result: Any) -> Any:
+        """The last word on what a public function returns for it."""
+        return result
 
     def checkpoint_description(self) -> dict[str, Any]:
         """The name of the class and its settings, as JSON data. They go in a trained approximator's `trained_for`."""

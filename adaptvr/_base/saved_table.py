@@ -54,6 +54,8 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "AccuracyWarning": ("_base.estimate:AccuracyWarning", "_estimate:AccuracyWarning"),
     "ConfidenceInterval": ("_base.estimate:ConfidenceInterval", "_estimate:ConfidenceInterval"),
     "Mode": ("_base.estimate:Mode",),
+    "NamedMode": ("_base.estimate:NamedMode",),
+    "StateNames": ("_base.state_names:StateNames",),
     "Shortfall": ("_base.advice:Shortfall", "_base.estimate:Shortfall"),
     "Estimate": ("_base.estimate:Estimate", "_estimate:Estimate"),
     "Figures": ("_base.estimate:_Figures", "_estimate:_Figures"),

@@ -6,7 +6,7 @@ state, so an exact v never underrates the best one.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from adaptvr._base.arguments import whole_number
 from adaptvr._base.budget import Budget
 from adaptvr._base.calls import entry_point
 from adaptvr._base.state_index import StateIndex
+from adaptvr._base.state_names import StateNames
+from adaptvr._base.text_table import from_log
 from adaptvr._base.typing import Array
 from adaptvr._chains.estimators.measures_from_values import sampling_measure
 from adaptvr._chains.estimators.values import ValueSource
@@ -48,6 +50,14 @@ class LikelyPath:
     jumps: Array
     log_probability: float
     times: Array | None = None
+    _names: StateNames | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        if self._names is None:
+            shown = ", ".join(f"{own.name}={getattr(self, own.name)!r}" for own in fields(self)[:-1])
+            return f"LikelyPath({shown})"
+        heading = f"{len(self.jumps):,} steps with probability {from_log(self.log_probability)},"
+        return f"{heading}\n  {self._names.path(self.states, self.jumps)}"
 
 
 @entry_point
@@ -71,7 +81,7 @@ def most_likely_path(problem: Chain, approximator: ValueSource | Sampler, *, wid
     -------
     path
         It has `states` (the last is in the target), `jumps` (the kind of each step), `log_probability` (that the
-        model takes those steps) and, before a deadline, `times`.
+        model takes those steps) and, before a deadline, `times`. For a model file, it prints with the model's names.
 
     Examples
     --------
@@ -87,10 +97,10 @@ def most_likely_path(problem: Chain, approximator: ValueSource | Sampler, *, wid
     measure = sampling_measure(chain, None, approximator, np.random.default_rng(0), Budget())
     states, jumps, left = _beam_search(chain, measure, int(width))
     states = chain._untimed_states(states)
-    successors, probabilities = problem._checked_transitions(states)
+    successors, probabilities = chain._untimed._checked_transitions(states)
     times = None if not chain._has_deadline else chain.initial_state[-1] - np.append(chain.initial_state[-1], left)
     log_probability = float(np.log(probabilities[np.arange(len(jumps)), jumps]).sum())
-    return LikelyPath(np.vstack([states, successors[-1, jumps[-1]]]), jumps, log_probability, times)
+    return LikelyPath(np.vstack([states, successors[-1, jumps[-1]]]), jumps, log_probability, times, problem._names)
 
 
 def _beam_search(chain: Chain, measure: Measure, width: int) -> tuple[Array, Array, Array]:

@@ -100,6 +100,9 @@ MOST_FACTORISING_WORK = 5e10
 # --- Drawing paths (sampling/, estimators/measures_from_values.py) ---
 # Checked by all_estimators.py and large_chains.py. No benchmark is aimed at the shift δ.
 
+# A compiled plain path is cut off after so many steps, or with a horizon so many. Raising the first waits longer for
+# a path that cannot stop.
+LONGEST_COMPILED_PATHS = (1_000_000, 10_000_000_000)
 # A path whose weight falls below this faces Russian roulette. Raising it shortens paths, and adds variance.
 ROULETTE_SHARE = 1e-4
 # This does the same, as a share of the answer, for paths that score only at their end. v may overrate that answer.

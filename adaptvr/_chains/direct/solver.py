@@ -58,7 +58,7 @@ class Solver(ABC):
     visited: Array | None = None  # A truncation that lacks any of these states is not tried.
 
     def __init__(self, chain: Chain, listed: Chain, request: Request) -> None:
-        self.chain, self.listing, self.request = chain, Listing(listed), request
+        self.chain, self.listing, self.request = chain, Listing.of(listed), request
         self.bounds, self._truncated_depth, self._is_spent = chain._bounds, 0, False
 
     @abstractmethod

@@ -54,13 +54,16 @@ class Transient:
     horizon: float
     is_discrete: bool = False
 
-    def solved(self, most_work: float, budget: Budget) -> Values | None:
-        """By the quickest method, or None if it needs more than `most_work` multiplications."""
+    def solved(self, most_work: float, budget: Budget, everywhere: bool = False) -> Values | None:
+        """By the quickest method, or None if it needs more than `most_work` multiplications.
+
+        Implicit steps are accurate only in the first state, so they are not used for values that are wanted `everywhere`.
+        """
         size = len(self.exits)
         series = (self._jumps + 10 * math.sqrt(self._jumps) + 30) * (self.moves.nnz + 6 * size) * self.flows.shape[1]
         squaring = (self._squarings + 4) * size**3 / DENSE_SPEEDUP if size <= MOST_SQUARED_STATES else math.inf
         # Implicit steps can smooth away a fast oscillation, so the other two are preferred while they are quick.
-        is_stiff = (work := min(series, squaring)) > QUICK_TRANSIENT_WORK and not self.is_discrete
+        is_stiff = (work := min(series, squaring)) > QUICK_TRANSIENT_WORK and not (self.is_discrete or everywhere)
         if is_stiff and (values := self._extrapolated(min(work / 2, most_work), budget)) is not None:
             return values
         if work > most_work:

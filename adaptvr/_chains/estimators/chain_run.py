@@ -18,7 +18,7 @@ from adaptvr._chains.sampling.batch_walk import BatchWalk
 from adaptvr._chains.sampling.dead_ends import stopping_at_dead_ends
 from adaptvr._chains.sampling.jump_walk import JumpWalk
 from adaptvr._chains.sampling.measures import Measure, Plain, ZeroVariance
-from adaptvr._chains.sampling.plain_walk import PlainWalk
+from adaptvr._chains.sampling.plain_walk import PlainWalk, has_compiled_walk
 from adaptvr._chains.sampling.reward_walk import RewardWalk
 from adaptvr._chains.sampling.table_walk import TableWalk
 from adaptvr._chains.sampling.window_walk import WindowWalk
@@ -90,6 +90,6 @@ def walk_on(chain: Chain, graph: StateGraph | None, measure: Measure) -> BatchWa
         return JumpWalk(chain, measure)
     general: type[BatchWalk] = RewardWalk if chain._has_deadline and chain._pays_for_time else BatchWalk
     is_simple = chain.discount == 1 and not chain._has_step_limit and chain._window is None
-    if isinstance(measure, Plain) and chain._untimed._has_single_steps and is_simple:
+    if isinstance(measure, Plain) and ((chain._untimed._has_single_steps and is_simple) or has_compiled_walk(chain)):
         return PlainWalk(chain, measure, general=general)
     return general(chain, measure)

@@ -11,7 +11,7 @@ in which c is 1 on entering the target, and otherwise 0. A path that meets a cos
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,17 @@ from adaptvr._chains.problems.graph import block_size, graph_around
 WHOLE_STATES = "States are integers because `initial_state` is: give that as floats, such as [1.0]."
 
 MOST_PROBED_ENTRIES = 500_000  # in all the successors of one state
+
+
+class Engine(Protocol):
+    """Compiled loops for one chain, as a model file has. They give what the general ones would."""
+
+    @property
+    def walks(self) -> bool: ...
+    def listing(self, chain: Chain) -> Any: ...
+    def plain_paths(
+        self, states: Array, times: Array | None, rng: np.random.Generator, budget: Budget, max_length: int
+    ) -> Any: ...
 
 
 class Chain(Problem, ABC):
@@ -79,6 +90,9 @@ class Chain(Problem, ABC):
     _has_single_steps = False  # If true, `_results` costs a drawn move without a look at the others.
     _pays_for_time = False  # If true, a chain with a horizon pays at it, or for the time that passes.
     _window: float | None = None  # If given, costs count only with this much of a horizon left, and end the path.
+    _pays_in_passing = False  # If true, entering the target pays without ending the path, which a window then does.
+    _may_never_stop = False  # If true, a chain with no way to stop and no costs is worth 0, and is not a mistake.
+    _engine: Engine | None = None
     _hint = "Use av.estimate, av.importance_sampling or av.monte_carlo."
 
     def __init__(
@@ -184,6 +198,10 @@ class Chain(Problem, ABC):
     def _holding_times(self, states: Array) -> Array:
         """The mean time that a visit to each state lasts."""
         return np.ones(len(states))
+
+    def _dead_end_results(self, states: Array) -> tuple[Array, Array]:
+        """The cost of the one step from each dead end, and whether that ends the path."""
+        return np.zeros(len(states)), np.ones(len(states), dtype=bool)
 
     def _known_states(self) -> Array | None:
         """All reachable states, the initial one first, if they are known without a search."""

@@ -30,6 +30,7 @@ class Expandable(Protocol):
     discount: float
     _has_deadline: bool
     _trap_cost: float
+    _may_never_stop: bool
 
     def _start(self) -> Array: ...
     def _known_states(self) -> Array | None: ...

@@ -133,9 +133,6 @@ class JumpProcess(Chain):
         """The cost of each of these jumps, whether it ends the path, and the state that the path goes on from."""
         return *self._outcomes(origins, arrivals), arrivals
 
-    def _dead_end_results(self, states: Array) -> tuple[Array, Array]:
-        return np.zeros(len(states)), np.ones(len(states), dtype=bool)
-
     def _hits(self, states: Array, owners: Array, kinds: Array, arrivals: Array) -> tuple[Array, Array]:
         """As `_ends`, for jumps from ``states[owners]``."""
         return self._ends(arrivals)

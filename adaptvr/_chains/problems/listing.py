@@ -26,6 +26,11 @@ class Listing:
         self._graph: StateGraph | None = None
         self.was_cut_short = False  # whether it was the budget that last stopped it
 
+    @staticmethod
+    def of(chain: Expandable) -> Listing:
+        engine = getattr(chain, "_engine", None)
+        return Listing(chain) if engine is None or chain.discount < 1 else engine.listing(chain)
+
     @property
     def is_complete(self) -> bool:
         return self._builder.expanded == self._builder.index.count
@@ -75,8 +80,11 @@ class Listing:
 
     def holds(self, states: Array, size: int) -> bool:
         """Whether they are all among the first so many."""
-        numbers = self._builder.index.find(states)
+        numbers = self._numbers(states)
         return bool(((numbers >= 0) & (numbers < size)).all())
+
+    def _numbers(self, states: Array) -> Array:
+        return self._builder.index.find(states)
 
     @property
     def has_costs(self) -> bool:
@@ -94,19 +102,19 @@ class Listing:
         if self.chain._trap_cost:
             trapped = graph.at_targets(~graph.leads_to(graph.branches.stops), False)
             graph = graph.costing(graph.branches.costs + self.chain._trap_cost * trapped).stopping(trapped)
-        return closed_and_checked(graph)
+        return closed_and_checked(graph, self.chain._may_never_stop)
 
 
 def enumerate_states(chain: Expandable, max_states: int, budget: Budget, max_rounds: int = 0) -> StateGraph | None:
     """The closed graph of all reachable states, the initial one first, or None if they are too many."""
     if chain._has_deadline:
         return None
-    listing, depth = Listing(chain), max(max_rounds, int(ENUMERATION_ROUNDS_PER_STATE * max_states)) + 1
+    listing, depth = Listing.of(chain), max(max_rounds, int(ENUMERATION_ROUNDS_PER_STATE * max_states)) + 1
     return listing.closed_graph() if listing.grow(max_states, depth, budget) else None
 
 
-def closed_and_checked(graph: StateGraph) -> StateGraph:
-    if graph.discount == 1 and not graph.branches.stops.any():
+def closed_and_checked(graph: StateGraph, may_never_stop: bool = False) -> StateGraph:
+    if graph.discount == 1 and not may_never_stop and not graph.branches.stops.any():
         _require_a_way_out(graph)
     graph = graph.closed()
     if graph.discount == 1:  # A trap with no costs is harmless, and closing the graph has removed it.

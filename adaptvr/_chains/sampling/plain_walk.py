@@ -10,11 +10,12 @@ import numpy as np
 
 from adaptvr._base.budget import Budget
 from adaptvr._base.typing import Array
+from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.problems.graph import block_size
 from adaptvr._chains.problems.horizon import Limited, jump_process_of
 from adaptvr._chains.sampling.batch_walk import BatchWalk, Watched
 from adaptvr._chains.sampling.paths import Exploration, Paths
-from adaptvr._chains.tuning import HEAVIEST_SURVIVOR, ROULETTE_CHANCE, ROULETTE_STEPS
+from adaptvr._chains.tuning import HEAVIEST_SURVIVOR, LONGEST_COMPILED_PATHS, ROULETTE_CHANCE, ROULETTE_STEPS
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,14 @@ class PlainWalk(BatchWalk):
         moving = getattr(self.chain._untimed, "dynamics", self.chain._untimed)
         return sys.maxsize if moving._has_fixed_jumps else block_size(self.chain)
 
+    @property
+    def is_compiled(self) -> bool:
+        return has_compiled_walk(self.chain) and self.log_value is None
+
+    @property
+    def default_max_length(self) -> int:  # type: ignore[override]
+        return LONGEST_COMPILED_PATHS[self.chain._is_timed] if self.is_compiled else BatchWalk.default_max_length
+
     def _run(
         self,
         count: int,
@@ -52,6 +61,8 @@ class PlainWalk(BatchWalk):
             return walk.run(count, rng, budget, max_length, exploration, record, starts, watch)
         starts = np.repeat(chain._start(), count, axis=0) if starts is None else starts
         states, times, active = chain._untimed_states(starts), starts[:, -1], np.arange(count)
+        if self.is_compiled and process._engine is not None:
+            return process._engine.plain_paths(states, times if chain._is_timed else None, rng, budget, max_length)
         scores, lengths, paid = np.zeros(count), np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
         weights, last_paid = np.ones(count), np.zeros(count, dtype=np.int64)
         for step in range(max_length):
@@ -95,6 +106,11 @@ class PlainWalk(BatchWalk):
         cut_off = np.zeros(count, dtype=bool)
         cut_off[active] = True
         return Paths(scores, np.zeros(count), lengths, paid, cut_off, np.zeros(count))
+
+
+def has_compiled_walk(chain: Chain) -> bool:
+    engine = chain._untimed._engine
+    return engine is not None and engine.walks and chain.discount == 1 and chain._window is None
 
 
 def _survivors_weights(log_values: Array) -> Array:

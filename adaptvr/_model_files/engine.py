@@ -1,0 +1,81 @@
+"""Listing and walking in compiled loops, in place of the general ones that call a chain's functions on each step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaptvr._base.budget import Budget
+from adaptvr._base.typing import Array
+from adaptvr._chains.problems.chain import Chain
+from adaptvr._chains.sampling.paths import Paths
+from adaptvr._model_files.listing import PackedListing
+from adaptvr._model_files.machine import Machine
+from adaptvr._model_files.terms import FALSE, ZERO
+from adaptvr._model_files.tuning import STEPS_AT_A_TIME
+
+
+class _Walkers(NamedTuple):
+    states: Array
+    times: Array
+    scores: Array
+    lengths: Array
+    paid: Array
+    cut_off: Array
+
+
+@dataclass(frozen=True)
+class CompiledEngine:
+    """The `Engine` of a chain whose costs and ends are the machine's goals."""
+
+    machine: Machine
+    is_cycle: bool = False  # If true, a path also ends on coming back to the start.
+    earns_by_step: bool = True  # If false, the chain's horizon accounts for what its time earns.
+    walks: bool = True
+
+    def listing(self, chain: Chain) -> PackedListing:
+        return PackedListing(chain, self.machine, self.is_cycle, self.earns_by_step)
+
+    def plain_paths(
+        self, states: Array, times: Array | None, rng: np.random.Generator, budget: Budget, max_length: int
+    ) -> Paths:
+        from adaptvr._model_files import path_kernels as kernels
+
+        machine, program, count = self.machine, self.machine.program, len(states)
+        left = np.zeros(count) if times is None else np.array(times, float)
+        figures = np.zeros(count), np.zeros(count, np.int64), np.zeros(count, bool), np.ones(count, bool)
+        paths, room = _Walkers(np.array(states, np.int64, order="C"), left, *figures), machine.room()
+        single, readers = program.refreshing
+        sums = np.zeros((2 << max(len(program.actions) - 1, 0).bit_length(), 2))
+        stamps = np.zeros(1 + len(program.actions) + len(machine.network.commands), np.int64)
+        has_goal, stream = tuple(own not in (FALSE, ZERO) for own in machine.goals), _addresses(rng)
+        most = max(STEPS_AT_A_TIME // (1 + program.code.lines // 1000), 1)
+        path, steps, status = 0, 0, kernels.PAUSED
+        while status == kernels.PAUSED and budget.allows(1):
+            codes = tuple(own.address(steps) for own in (program.code, single, machine.goal_code))
+            allowed = int(min(most, budget.evaluations_left))
+            with rng.bit_generator.lock:
+                path, steps, status = kernels.walk(
+                    codes, program.tables, readers, machine.rules, room, sums, stamps, stream, paths,
+                    times is not None, has_goal, path, allowed, int(max_length),
+                )  # fmt: skip
+            budget.record(steps)
+        for own in (program.code, single, machine.goal_code):
+            own.calls += steps
+        if status == kernels.FAULT:
+            raise machine.fault(paths.states[path], room)
+        if status == kernels.DEAD_END:
+            raise machine.never_ends(paths.states[path])
+        if not math.isfinite(paths.scores.sum()):
+            raise machine.place.error("A reward is not finite in a state that paths reach. Look for a division by 0.")
+        return Paths(paths.scores, np.zeros(count), paths.lengths, paths.paid, paths.cut_off, np.zeros(count))
+
+
+def _addresses(rng: np.random.Generator) -> tuple[int, int]:
+    import ctypes
+
+    interface: Any = rng.bit_generator.ctypes
+    return ctypes.cast(interface.next_double, ctypes.c_void_p).value or 0, interface.state_address

@@ -1,0 +1,172 @@
+"""A `Listing` that is made by a compiled loop, on packed states.
+
+The loop is so quick that it can run far ahead, to see whether the states end. If they do not, a solver is shown only as
+many as it asked for.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptvr._base.budget import Budget
+from adaptvr._base.typing import Array
+from adaptvr._chains.problems.branches import Branches
+from adaptvr._chains.problems.chain import Chain
+from adaptvr._chains.problems.graph import StateGraph
+from adaptvr._chains.problems.listing import Listing
+from adaptvr._model_files.machine import Machine, enlarged
+from adaptvr._model_files.network import Network
+from adaptvr._model_files.terms import FALSE, ZERO
+from adaptvr._model_files.tuning import LOOK_AHEAD, MOST_LISTED_BYTES, MOST_STATES, STATES_AT_A_TIME
+
+
+class Packing(NamedTuple):
+    """Where each variable lies in a key."""
+
+    words: Array
+    shifts: Array
+    masks: Array
+    lows: Array
+
+    @classmethod
+    def of(cls, network: Network) -> Packing:
+        fields, word, shift = [], 0, 0
+        for own in network.variables:
+            if shift + (bits := (own.high - own.low).bit_length()) > 63:
+                word, shift = word + 1, 0
+            fields.append((word, shift, (1 << bits) - 1, own.low))
+            shift += bits
+        return cls(*np.array(fields, np.int64).T.copy())
+
+
+class Store(NamedTuple):
+    keys: Array
+    depths: Array
+    offsets: Array
+    slots: Array  # This is the hash table.
+    targets: Array
+    kinds: Array
+    rates: Array
+
+
+class PackedListing(Listing):
+    def __init__(self, chain: Chain, machine: Machine, ends_at_start: bool, earns_by_step: bool) -> None:
+        self.chain, self.machine, self.sizes, self.was_cut_short, self._graph = chain, machine, [], False, None
+        self._ends_at_start, self._earns_by_step = ends_at_start, earns_by_step
+        self._packing, self._expanded, self._found = Packing.of(machine.network), 0, 1
+        self._key, size = np.zeros(self._packing.words[-1] + 1, np.int64), 1024
+        self._store = Store(
+            np.zeros((size, len(self._key)), np.int64), np.zeros(size, np.int32), np.zeros(size + 1, np.int64),
+            np.full(2 * size, -1, np.int32), np.zeros(size, np.int32), np.zeros(size, np.int32), np.zeros(size),
+        )  # fmt: skip
+        self._numbers(chain._start())
+        self._store.keys[0] = self._key
+        self._rehash(size)
+
+    @property
+    def is_complete(self) -> bool:
+        return self._expanded == self._found
+
+    @property
+    def count(self) -> int:
+        return int(np.searchsorted(self._store.depths[: self._found], len(self.sizes), side="right"))
+
+    def grow(self, max_states: int, max_depth: int, budget: Budget) -> bool:
+        is_finite = all(own.is_bounded for own in self.machine.network.variables)
+        self._search(min(max_states * (LOOK_AHEAD if is_finite else 1), MOST_STATES), budget)
+        sizes = np.cumsum(np.bincount(self._store.depths[: self._found]))
+        if not self.is_complete:
+            sizes = sizes[sizes <= min(self._expanded, max_states)][:max_depth]
+        if len(sizes) > len(self.sizes):
+            self.sizes, self._graph = sizes.tolist(), None
+        self.was_cut_short = not budget.allows(1)
+        return self.is_complete
+
+    def _search(self, most: int, budget: Budget) -> None:
+        from adaptvr._model_files.listing_kernels import FAULT, search
+
+        machine, program, room = self.machine, self.machine.program, self.machine.room()
+        rows, size = np.zeros((2, len(self._packing.lows)), np.int64), 1 + program.code.lines // 1000
+        while not self.is_complete and self._expanded < most and self._has_memory() and budget.allows(1):
+            batch = min(STATES_AT_A_TIME // size + 1, most - self._expanded, budget.evaluations_left)
+            expanded, self._found, needed = search(
+                program.code.address(0), machine.goal_code.address(0), program.tables, machine.rules, room,
+                self._packing, self._store, self._key, rows, self._expanded, self._found, self._expanded + int(batch),
+                self._ends_at_start,
+            )  # fmt: skip
+            budget.record(done := expanded - self._expanded)
+            program.code.calls, machine.goal_code.calls = program.code.calls + done, machine.goal_code.calls + done
+            self._expanded = expanded
+            if needed == FAULT:
+                raise machine.fault(rows[0], room)
+            self._make_room(needed)
+
+    def _has_memory(self) -> bool:
+        branches = int(self._store.offsets[self._expanded])
+        return 8 * self._found * len(self._packing.lows) + 25 * branches <= MOST_LISTED_BYTES
+
+    def _make_room(self, moves: int) -> None:
+        store = self._store
+        if (needed := int(store.offsets[self._expanded]) + moves) >= len(store.kinds):
+            self._store = Store(*store[:4], *(enlarged(own, 2 * needed) for own in store[4:]))
+        if (needed := self._found + moves) > len(store.keys):
+            self._rehash(2 << (needed - 1).bit_length())
+
+    def _rehash(self, size: int) -> None:
+        from adaptvr._model_files.listing_kernels import rehash
+
+        (keys, depths, offsets, _, *rest), slots = self._store, np.full(2 * size, -1, np.int32)
+        self._store = Store(enlarged(keys, size), enlarged(depths, size), enlarged(offsets, size + 1), slots, *rest)
+        rehash(self._store.keys, slots, self._found)
+
+    def _numbers(self, states: Array) -> Array:
+        from adaptvr._model_files.listing_kernels import find
+
+        numbers, store = np.empty(len(states), np.int64), self._store
+        find(self._packing, store.keys, store.slots, np.array(states, np.int64, order="C"), self._key, numbers)
+        return numbers
+
+    @property
+    def has_costs(self) -> bool:
+        return bool(self.sizes) and bool(self.graph.branches.costs.any())
+
+    @property
+    def graph(self) -> StateGraph:
+        if self._graph is None:
+            self._graph = self._built(self.sizes[-1])
+            if self.machine.rules.must_end:
+                self._require_an_end(self._graph)
+        return self._graph
+
+    def _built(self, size: int) -> StateGraph:
+        from adaptvr._model_files.listing_kernels import PAID, unpack
+
+        machine, store = self.machine, self._store
+        unpack(self._packing, store.keys, states := np.empty((self.count, len(self._packing.lows)), np.int64))
+        offsets, used = store.offsets[: size + 1].copy(), store.offsets[size]
+        targets, rates, counts = store.targets[:used], store.rates[:used], np.diff(offsets)
+        totals, stops, costs = np.add.reduceat(rates, offsets[:-1]), targets < 0, 1.0 * (targets == PAID)
+        if self.chain._pays_in_passing and machine.goals.pays != FALSE:
+            costs[~stops] = machine.goal("pays", states)[targets[~stops]]
+        totals[is_dead := totals == 0] = 1
+        if self._earns_by_step and machine.goals.earns != ZERO:
+            costs += np.repeat(machine.goal("earns", states[:size]) / totals, counts)
+        chances = rates / np.repeat(totals, counts)
+        if is_dead.any():
+            if machine.rules.must_end:
+                raise machine.never_ends(states[np.argmax(is_dead)])
+            own = offsets[:-1][is_dead]
+            chances[own], (costs[own], stops[own]) = 1, self.chain._dead_end_results(states[:size][is_dead])
+        branches = Branches(offsets, chances, costs, stops, store.kinds[:used].copy())
+        return StateGraph(states, branches, np.where(stops, np.int32(-1), targets), 1.0)
+
+    def _require_an_end(self, graph: StateGraph) -> None:
+        """The mean is infinite if any state that can be reached has no path to the target."""
+        branches = graph.branches
+        reaches = branches.stops & (branches.costs != 0) if self._ends_at_start else branches.stops
+        if not (reaches | graph.escapes).any():
+            raise self.machine.never_ends(graph.states[0])
+        if not (leads := graph.leads_to(branches.stops | graph.escapes)).all():
+            raise self.machine.never_ends(graph.states[np.argmin(leads)])

@@ -1,0 +1,103 @@
+"""A breadth-first search on packed states, in which each variable takes only the bits that its range needs."""
+
+from typing import Any
+
+import numpy as np
+
+from adaptvr._base.compile import bare_kernel
+from adaptvr._base.typing import Array
+from adaptvr._model_files.move_kernels import FAULT, assigned, formula, state_moves
+
+ENDS, PAYS = 0, 1  # These are positions in `Goals`.
+UNPAID, PAID = -1, -2  # A branch that ends the path has one of these as its target.
+
+
+@bare_kernel(inline=True)
+def _put(packing: Any, key: Array, column: int, value: int) -> None:
+    word, shift = packing.words[column], packing.shifts[column]
+    key[word] = key[word] & ~(packing.masks[column] << shift) | (value - packing.lows[column]) << shift
+
+
+@bare_kernel(inline=True)
+def _slot(keys: Array, slots: Array, key: Array) -> int:
+    """Where the key is in the hash table, or else where it would go."""
+    digest = np.uint64(0)
+    for word in range(len(key)):
+        digest = (digest ^ np.uint64(key[word])) * np.uint64(0x9E3779B97F4A7C15)
+        digest ^= digest >> np.uint64(32)
+    slot = np.int64((digest * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(32)) & (len(slots) - 1)
+    while slots[slot] >= 0:
+        word = 0
+        while word < len(key) and keys[slots[slot], word] == key[word]:
+            word += 1
+        if word == len(key):
+            break
+        slot = (slot + 1) & (len(slots) - 1)
+    return slot
+
+
+@bare_kernel()
+def rehash(keys: Array, slots: Array, count: int) -> None:
+    for number in range(count):
+        slots[_slot(keys, slots, keys[number])] = number
+
+
+@bare_kernel()
+def unpack(packing: Any, keys: Array, states: Array) -> None:
+    for row in range(len(states)):
+        for column in range(states.shape[1]):
+            bits = keys[row, packing.words[column]] >> packing.shifts[column]
+            states[row, column] = (bits & packing.masks[column]) + packing.lows[column]
+
+
+@bare_kernel()
+def find(packing: Any, keys: Array, slots: Array, states: Array, key: Array, numbers: Array) -> None:
+    """It leaves the last state's key in `key`."""
+    for row in range(len(states)):
+        for column in range(states.shape[1]):
+            _put(packing, key, column, states[row, column])
+        numbers[row] = slots[_slot(keys, slots, key)]
+
+
+@bare_kernel()
+def search(
+    code: int, goals: int, tables: Any, rules: Any, room: Any, packing: Any, store: Any, key: Array, rows: Array,
+    expanded: int, count: int, until: int, ends_at_start: bool,
+) -> tuple[int, int, int]:  # fmt: skip
+    """Expand states up to number `until`, or until the store is full. A dead end gets a self-loop at rate 0.
+
+    Returns the numbers expanded and found, and the moves of the next state if they did not fit, or FAULT.
+    """
+    state, successor = rows[0], rows[1]
+    while expanded < min(until, count):
+        unpack(packing, store.keys[expanded:], rows[:1])
+        moves, used = state_moves(code, tables, rules, state, room), store.offsets[expanded]
+        if moves == FAULT or count + moves > len(store.keys) or used + moves >= len(store.kinds):
+            return expanded, count, moves if moves else 1
+        if moves == 0:
+            store.targets[used], store.kinds[used], store.rates[used] = expanded, 0, 0.0
+        for move in range(moves):
+            for word in range(len(key)):
+                key[word] = store.keys[expanded, word]
+            changes = assigned(tables, room.kinds[move], room)
+            for own in range(changes):
+                _put(packing, key, tables.columns[room.slots[own]], np.int64(room.out[room.slots[own]]))
+            slot = _slot(store.keys, store.slots, key)
+            target = np.int64(store.slots[slot])
+            if target < 0:
+                for column in range(len(state)):
+                    successor[column] = state[column]
+                for own in range(changes):
+                    successor[tables.columns[room.slots[own]]] = np.int64(room.out[room.slots[own]])
+                if formula(goals, ENDS, successor, room):
+                    target = PAID if formula(goals, PAYS, successor, room) else UNPAID
+                else:
+                    for word in range(len(key)):
+                        store.keys[count, word] = key[word]
+                    store.slots[slot], store.depths[count], target = count, store.depths[expanded] + 1, count
+                    count += 1
+            store.targets[used + move] = UNPAID if target == 0 and ends_at_start else target
+            store.kinds[used + move], store.rates[used + move] = room.kinds[move], room.weights[move]
+        expanded += 1
+        store.offsets[expanded] = used + max(moves, 1)
+    return expanded, count, 0

@@ -1,0 +1,138 @@
+"""Plain paths, by Gillespie's direct method.
+
+After a move, only the commands that read a changed variable are run again (Gibson and Bruck, 2000). The actions' rates
+are kept in a binary tree of sums, so a step's work grows as the logarithm of their number. Self-loops are skipped: in
+discrete time, the steps spent on them are geometric.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from adaptvr._base.compile import bare_kernel
+from adaptvr._base.typing import Array
+from adaptvr._model_files.move_kernels import FAULT, action_moves, assigned, formula, run
+
+ENDS, PAYS, EARNS, FINAL = range(4)  # These are positions in `Goals`.
+PAUSED, ENDED, DEAD_END = range(3)
+
+
+@intrinsic
+def _uniform(_: Any, function: Any, generator: Any) -> Any:
+    """From the addresses that a NumPy bit generator gives for this purpose."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = ir.IntType(8).as_pointer()
+        called = builder.inttoptr(values[0], ir.FunctionType(ir.DoubleType(), [pointer]).as_pointer())
+        return builder.call(called, [builder.inttoptr(values[1], pointer)])
+
+    return types.float64(types.int64, types.int64), generate
+
+
+@bare_kernel(inline=True)
+def _leaf(tables: Any, action: int, room: Any, sums: Array) -> bool:
+    """The columns of `sums` are the weights of moves and of self-loops. Returns whether the moves are valid."""
+    count, loops = action_moves(tables, action, room, 0, False)
+    total = 0.0
+    for move in range(count):
+        total += room.weights[move]
+    sums[len(sums) // 2 + action, 0], sums[len(sums) // 2 + action, 1] = total, loops
+    return count != FAULT
+
+
+@bare_kernel(inline=True)
+def _add_up(sums: Array, node: int) -> None:
+    sums[node, 0] = sums[2 * node, 0] + sums[2 * node + 1, 0]
+    sums[node, 1] = sums[2 * node, 1] + sums[2 * node + 1, 1]
+
+
+@bare_kernel()
+def walk(
+    codes: Any, tables: Any, readers: Any, rules: Any, room: Any, sums: Array, stamps: Array, generator: Any,
+    paths: Any, is_timed: bool, has_goal: Any, path: int, allowed: int, max_length: int,
+) -> tuple[int, int, int]:  # fmt: skip
+    """Go on from number `path` for `allowed` steps. Returns the next path, the steps taken, and a status or FAULT."""
+    (whole, single, goals), leaves, actions = codes, len(sums) // 2, len(tables.part_starts) - 1
+    steps, is_stale = 0, True
+    while path < len(paths.scores):
+        state, is_over = paths.states[path], False
+        if paths.lengths[path] >= max_length:
+            path, is_stale = path + 1, True
+            continue
+        if steps == allowed:
+            return path, steps, PAUSED
+        if is_stale:
+            run(whole, 0, state, room.out)
+            for action in range(actions):
+                if not _leaf(tables, action, room, sums):
+                    return path, steps, FAULT
+            for node in range(leaves - 1, 0, -1):
+                _add_up(sums, node)
+        steps += 1
+        paths.lengths[path] += 1
+        total, left = sums[1, 0], paths.times[path]
+        rate = total if rules.is_continuous or total == 0 else total / (total + sums[1, 1])
+        earned = formula(goals, EARNS, state, room) if has_goal[EARNS] else 0.0
+        if not is_timed:
+            if total == 0 and (earned != 0 or rules.must_end):
+                return path, steps, DEAD_END
+            stay = 1 / rate if total else 0.0
+        elif rules.is_continuous:
+            stay = -math.log(1 - _uniform(*generator)) / rate
+        else:
+            stay = 1 + np.floor(math.log(1 - _uniform(*generator)) / math.log1p(-rate)) if rate < 1 else 1.0
+        jumps = total > 0 and (stay <= left or not is_timed)
+        paths.scores[path] += earned * (stay if jumps or not is_timed else left)
+        paths.paid[path] |= earned != 0
+        paths.times[path] = left - stay
+        changes = 0
+        if jumps:
+            draw, node = _uniform(*generator) * total, 1
+            while node < leaves:  # Rounding must not lead into a branch of weight 0.
+                node *= 2
+                goes_right = draw >= sums[node, 0] and sums[node + 1, 0] > 0
+                draw, node = draw - sums[node, 0] * goes_right, node + goes_right
+            kind = tables.kind_starts[node - leaves]
+            if tables.kind_starts[node - leaves + 1] > kind + 1:
+                count, move = action_moves(tables, node - leaves, room, 0, False)[0], 0
+                while move < count - 1 and draw >= room.weights[move]:
+                    draw, move = draw - room.weights[move], move + 1
+                kind = room.kinds[move]
+            changes = assigned(tables, kind, room)
+            for own in range(changes):
+                state[tables.columns[room.slots[own]]] = np.int64(room.out[room.slots[own]])
+            is_over = has_goal[ENDS] and formula(goals, ENDS, state, room) != 0
+        if is_over or not jumps or (is_timed and stay == left):
+            last = formula(goals, PAYS if is_over else FINAL, state, room)
+            paths.scores[path] += last
+            paths.paid[path] |= last != 0
+            paths.cut_off[path] = False
+            path, is_stale = path + 1, True
+            continue
+        is_stale = len(readers.commands) == 0
+        if is_stale:
+            continue
+        stamps[0] += 1  # The rest says when each command, and then each action, was last refreshed.
+        for own in range(changes):
+            column = tables.columns[room.slots[own]]
+            for entry in range(readers.command_starts[column], readers.command_starts[column + 1]):
+                if stamps[1 + actions + readers.commands[entry]] != stamps[0]:
+                    stamps[1 + actions + readers.commands[entry]] = stamps[0]
+                    run(single, readers.commands[entry], state, room.out)
+        for own in range(changes):
+            column = tables.columns[room.slots[own]]
+            for entry in range(readers.action_starts[column], readers.action_starts[column + 1]):
+                action = readers.actions[entry]
+                if stamps[1 + action] != stamps[0]:
+                    stamps[1 + action] = stamps[0]
+                    if not _leaf(tables, action, room, sums):
+                        return path, steps, FAULT
+                    node = (leaves + action) // 2
+                    while node:
+                        _add_up(sums, node)
+                        node //= 2
+    return path, steps, ENDED

@@ -1,0 +1,1 @@
+"""PRISM's language for models, and for the properties of any model."""
