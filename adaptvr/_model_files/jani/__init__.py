@@ -1,0 +1,1 @@
+"""The reader of JANI files that hold a DTMC or a CTMC."""
