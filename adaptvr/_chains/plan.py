@@ -30,12 +30,16 @@ from adaptvr._chains.estimators.path_source import PathSource
 from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.problems.horizon import Limited, jump_process_of
 from adaptvr._chains.sampling.measures import Plain
-from adaptvr._chains.sampling.plain_walk import PlainWalk
+from adaptvr._chains.sampling.plain_walk import PlainWalk, has_compiled_walk
 from adaptvr._chains.tuning import (
+    COMPILED_PATHS,
+    COMPILED_PILOT_STEPS,
+    COMPILED_STEP_WORK,
     DIRECT_WORK,
     FEWEST_PAYING_PATHS,
     GENERAL_STEP_WORK,
     LEAST_TRAINING,
+    LONG_PATH_WORK,
     MOST_LISTED_JUMP_ENTRIES,
     MOST_NET_COORDINATES,
     PILOT_LENGTH,
@@ -64,15 +68,24 @@ class Pilot:
     ran_out: bool = False  # Its share of the budget ended before its first paths did.
 
     @classmethod
-    def of(cls, chain: Chain, request: Request) -> Pilot:
+    def of(cls, chain: Chain, request: Request, compiled_steps: float = COMPILED_PILOT_STEPS[0]) -> Pilot:
         """A few paths first, and more only if those were short."""
         walk, rng = walk_on(chain, None, Plain(chain.discount)), request.spare_rng().spawn(1)[0]
         source, budget = PathSource(chain, walk, PILOT_LENGTH, "plain Monte Carlo"), request.budget.share(0.15)
         weight, size = 1 if isinstance(walk, PlainWalk) else GENERAL_STEP_WORK, len(chain.initial_state)
-        budget.limit, (fewest, most) = min(budget.limit, PILOT_STEPS / max(weight, size / 40)), PILOT_PATHS
+        steps, step_work, (fewest, most) = PILOT_STEPS / max(weight, size / 40), weight * (1 + size / 20), PILOT_PATHS
+        if walk.is_compiled:
+            source, steps, step_work = (
+                replace(source, max_length=walk.default_max_length),
+                compiled_steps,
+                COMPILED_STEP_WORK,
+            )
+        budget.limit = min(budget.limit, steps)
         with until_interrupt(), one_thread():
             tally = source.draw(fewest, rng, budget)
-            if 0 < tally.cut_off <= fewest / 4 and not tally.ran_out:  # Only a few paths are long, as in a branching.
+            if 0 < tally.cut_off <= fewest / 4 and not (
+                tally.ran_out or walk.is_compiled
+            ):  # Only a few paths are long, as in a branching.
                 source = replace(source, max_length=10 * PILOT_LENGTH)
                 tally = source.draw(fewest, rng, budget)
             count = min(int(0.3 * budget.evaluations_left * tally.n / max(tally.evaluations, 1)), most)
@@ -80,7 +93,7 @@ class Pilot:
             if not tally.cut_off and count > fewest and not (more := source.draw(count, rng, budget)).cut_off:
                 tally = tally.merged(more)
             estimate = None if tally.cut_off else source.estimate(tally)
-            work = weight * tally.evaluations / tally.n * (1 + size / 20)
+            work = step_work * tally.evaluations / tally.n
             return cls(estimate, tally.hits, tally.hits / tally.n, work, tally.moments.lowest < 0, tally.ran_out)
         return cls()
 
@@ -110,9 +123,8 @@ class Plan:
 
     def plainly(self, request: Request, reason: str) -> Estimate:
         chain, method = self.run.chain, f"plain Monte Carlo, as {reason}"
-        result = salvaged(
-            lambda: replace(self.run, request=request).sample(Plain(chain.discount), method), request.budget
-        )
+        run = replace(self.run, request=replace(request, goal=replace(request.goal, default_threads=2)))
+        result = salvaged(lambda: run.sample(Plain(chain.discount), method), request.budget)
         return replace(result, approximator=_constant_control(chain, result))
 
 
@@ -128,6 +140,13 @@ def planned(chain: Chain, request: Request, learner: Learner) -> Estimate:
     pilot, (least, most, _) = Pilot() if is_small else Pilot.of(chain, request), DIRECT_WORK
     if not is_hopeless and (result := solver.attempt(float(np.clip(pilot.work(request), least, most)))) is not None:
         return result
+    if has_compiled_walk(chain) and not is_hopeless:
+        is_slow = pilot.ran_out or (pilot.is_usable and pilot.work(request) > DIRECT_WORK[2])
+        if is_slow and (result := solver.last_attempt()):
+            return result
+        # Training on long paths is slow, so it is worth a longer pilot to know what plain ones would cost.
+        if not pilot.is_usable and (pilot.ran_out or pilot.path_work > LONG_PATH_WORK):
+            pilot = Pilot.of(chain, request, COMPILED_PILOT_STEPS[1])
     # Plain paths that score 0 or 1 have no rare branches to check, which would need all the successors of each state.
     run = ChainRun(chain, None, request, seeks_unseen=False) if is_wide(chain) else ChainRun.unlisted(chain, request)
     plan, plain = Plan(solver, pilot, run), None
@@ -150,7 +169,8 @@ def planned(chain: Chain, request: Request, learner: Learner) -> Estimate:
 def _reason_not_to_train(plan: Plan, request: Request) -> str:
     if not plan.pilot.is_usable:
         return TOO_SMALL * (plan.pilot.ran_out and is_too_small_to_train(request.budget))
-    if plan.pilot.work(request) <= TRAINING_WORK:
+    paths_work = COMPILED_PATHS * plan.pilot.path_work if has_compiled_walk(plan.run.chain) else 0
+    if plan.pilot.work(request) <= max(TRAINING_WORK, paths_work):
         return "that is quicker than training"
     if not _has_a_net(plan.run.chain):
         return "the states are too wide for a net"

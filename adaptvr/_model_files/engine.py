@@ -11,9 +11,11 @@ import numpy as np
 from adaptvr._base.budget import Budget
 from adaptvr._base.typing import Array
 from adaptvr._chains.problems.chain import Chain
-from adaptvr._chains.sampling.paths import Paths
+from adaptvr._chains.sampling.paths import Exploration, Paths
+from adaptvr._chains.wide.modes import Pool
 from adaptvr._model_files.listing import PackedListing
 from adaptvr._model_files.machine import Machine
+from adaptvr._model_files.target_modes import written_mode
 from adaptvr._model_files.terms import FALSE, ZERO
 from adaptvr._model_files.tuning import STEPS_AT_A_TIME
 
@@ -25,6 +27,7 @@ class _Walkers(NamedTuple):
     lengths: Array
     paid: Array
     cut_off: Array
+    log_weights: Array
 
 
 @dataclass(frozen=True)
@@ -39,15 +42,25 @@ class CompiledEngine:
     def listing(self, chain: Chain) -> PackedListing:
         return PackedListing(chain, self.machine, self.is_cycle, self.earns_by_step)
 
+    def mode_at(self, hit: Array, ranges: Array) -> list[Pool] | None:
+        return written_mode(self.machine.network, self.machine.goals.pays, hit, ranges)
+
     def plain_paths(
-        self, states: Array, times: Array | None, rng: np.random.Generator, budget: Budget, max_length: int
+        self,
+        states: Array,
+        times: Array | None,
+        exploration: Exploration,
+        rng: np.random.Generator,
+        budget: Budget,
+        max_length: int,
     ) -> Paths:
         from adaptvr._model_files import path_kernels as kernels
 
         machine, program, count = self.machine, self.machine.program, len(states)
         left = np.zeros(count) if times is None else np.array(times, float)
         figures = np.zeros(count), np.zeros(count, np.int64), np.zeros(count, bool), np.ones(count, bool)
-        paths, room = _Walkers(np.array(states, np.int64, order="C"), left, *figures), machine.room()
+        paths, room = _Walkers(np.array(states, np.int64, order="C"), left, *figures, np.zeros(count)), machine.room()
+        exploration = Exploration(*map(np.ascontiguousarray, exploration))
         single, readers = program.refreshing
         sums = np.zeros((2 << max(len(program.actions) - 1, 0).bit_length(), 2))
         stamps = np.zeros(1 + len(program.actions) + len(machine.network.commands), np.int64)
@@ -59,7 +72,7 @@ class CompiledEngine:
             allowed = int(min(most, budget.evaluations_left))
             with rng.bit_generator.lock:
                 path, steps, status = kernels.walk(
-                    codes, program.tables, readers, machine.rules, room, sums, stamps, stream, paths,
+                    codes, program.tables, readers, machine.rules, room, sums, stamps, stream, paths, exploration,
                     times is not None, has_goal, path, allowed, int(max_length),
                 )  # fmt: skip
             budget.record(steps)
@@ -71,7 +84,7 @@ class CompiledEngine:
             raise machine.never_ends(paths.states[path])
         if not math.isfinite(paths.scores.sum()):
             raise machine.place.error("A reward is not finite in a state that paths reach. Look for a division by 0.")
-        return Paths(paths.scores, np.zeros(count), paths.lengths, paths.paid, paths.cut_off, np.zeros(count))
+        return Paths(paths.scores, np.zeros(count), paths.lengths, paths.paid, paths.cut_off, paths.log_weights)
 
 
 def _addresses(rng: np.random.Generator) -> tuple[int, int]:

@@ -106,8 +106,13 @@ class Machine:
 
     def rates(self, states: Array) -> Array:
         """With a column for each kind of move."""
-        moves, rates = self.expand(states, arrives=False), np.zeros((len(states), self.kinds))
-        rates[np.repeat(np.arange(len(states)), np.diff(moves.offsets)), moves.kinds] = moves.rates
+        from adaptvr._model_files.move_kernels import dense_rates
+
+        program, states, rates, room = self.program, _whole(states), np.zeros((len(states), self.kinds)), self.room()
+        if (row := dense_rates(program.code.address(len(states)), program.tables, self.rules, room, states, rates)) < 0:
+            raise self.fault(states[-1 - row], room)
+        if row < len(states):
+            raise self.never_ends(states[row])
         return rates
 
     def jumps(self, states: Array) -> Array:

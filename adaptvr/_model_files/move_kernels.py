@@ -181,6 +181,18 @@ def expand(
 
 
 @bare_kernel()
+def dense_rates(code: int, tables: Any, rules: Any, room: Any, states: Array, rates: Array) -> int:
+    """Returns the number of rows, or that of a dead end which is not allowed, or −1 − row for a fault."""
+    for row in range(len(states)):
+        count = state_moves(code, tables, rules, states[row], room)
+        if count == FAULT or (count == 0 and rules.must_end):
+            return row if count == 0 else -1 - row
+        for move in range(count):
+            rates[row, room.kinds[move]] = room.weights[move]
+    return len(states)
+
+
+@bare_kernel()
 def formula_values(code: int, which: int, states: Array, values: Array) -> None:
     for row in range(len(states)):
         run(code, which, states[row], values[row:])

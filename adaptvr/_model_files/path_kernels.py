@@ -51,9 +51,76 @@ def _add_up(sums: Array, node: int) -> None:
 
 
 @bare_kernel()
+def _explored(tables: Any, room: Any, total: float, exploration: Any, path: int, draw: float) -> tuple[int, float]:
+    """A kind of move, as `Exploration` says, and the log of its own probability over the one used."""
+    count, tastes, share = 0, exploration.preferences[path], exploration.rates[path]
+    for action in range(len(tables.part_starts) - 1):
+        count = action_moves(tables, action, room, count, False)[0]
+    scale, chance, move = 0.0, 0.0, 0
+    for move in range(count):
+        scale += (room.weights[move] / total * (1 - share) + share / count) * tastes[room.kinds[move] % len(tastes)]
+    for move in range(count):
+        chance = (room.weights[move] / total * (1 - share) + share / count) * tastes[room.kinds[move] % len(tastes)]
+        draw -= chance / scale
+        if draw < 0:
+            break
+    return room.kinds[move], math.log(room.weights[move] / total) - math.log(chance / scale)
+
+
+@bare_kernel(inline=True)
+def _stay(rate: float, is_continuous: bool, draw: float) -> float:
+    if is_continuous:
+        return -math.log(1 - draw) / rate
+    return 1 + np.floor(math.log(1 - draw) / math.log1p(-rate)) if rate < 1 else 1.0
+
+
+@bare_kernel(inline=True)
+def _drawn(tables: Any, room: Any, sums: Array, draw: float) -> int:
+    node, leaves = 1, len(sums) // 2
+    while node < leaves:  # Rounding must not lead into a branch of weight 0.
+        node *= 2
+        goes_right = (draw >= sums[node, 0]) & (sums[node + 1, 0] > 0)
+        draw, node = draw - sums[node, 0] * goes_right, node + goes_right
+    if tables.kind_starts[node - leaves + 1] == tables.kind_starts[node - leaves] + 1:
+        return tables.kind_starts[node - leaves]
+    count, move = action_moves(tables, node - leaves, room, 0, False)[0], 0
+    while move < count - 1 and draw >= room.weights[move]:
+        draw, move = draw - room.weights[move], move + 1
+    return room.kinds[move]
+
+
+@bare_kernel(inline=True)
+def _refreshed(
+    code: int, tables: Any, readers: Any, room: Any, sums: Array, stamps: Array, state: Array, changes: int
+) -> bool:
+    """Returns whether the moves are valid. `stamps` has the step, then when each action and command last had this."""
+    actions = len(tables.part_starts) - 1
+    stamps[0] += 1
+    for own in range(changes):
+        column = tables.columns[room.slots[own]]
+        for entry in range(readers.command_starts[column], readers.command_starts[column + 1]):
+            if stamps[1 + actions + readers.commands[entry]] != stamps[0]:
+                stamps[1 + actions + readers.commands[entry]] = stamps[0]
+                run(code, readers.commands[entry], state, room.out)
+    for own in range(changes):
+        column = tables.columns[room.slots[own]]
+        for entry in range(readers.action_starts[column], readers.action_starts[column + 1]):
+            action = readers.actions[entry]
+            if stamps[1 + action] != stamps[0]:
+                stamps[1 + action] = stamps[0]
+                if not _leaf(tables, action, room, sums):
+                    return False
+                node = (len(sums) // 2 + action) // 2
+                while node:
+                    _add_up(sums, node)
+                    node //= 2
+    return True
+
+
+@bare_kernel()
 def walk(
     codes: Any, tables: Any, readers: Any, rules: Any, room: Any, sums: Array, stamps: Array, generator: Any,
-    paths: Any, is_timed: bool, has_goal: Any, path: int, allowed: int, max_length: int,
+    paths: Any, exploration: Any, is_timed: bool, has_goal: Any, path: int, allowed: int, max_length: int,
 ) -> tuple[int, int, int]:  # fmt: skip
     """Go on from number `path` for `allowed` steps. Returns the next path, the steps taken, and a status or FAULT."""
     (whole, single, goals), leaves, actions = codes, len(sums) // 2, len(tables.part_starts) - 1
@@ -77,31 +144,32 @@ def walk(
         total, left = sums[1, 0], paths.times[path]
         rate = total if rules.is_continuous or total == 0 else total / (total + sums[1, 1])
         earned = formula(goals, EARNS, state, room) if has_goal[EARNS] else 0.0
+        explores, used = total > 0 and exploration.begins[path] < paths.lengths[path] <= exploration.ends[path], rate
         if not is_timed:
             if total == 0 and (earned != 0 or rules.must_end):
                 return path, steps, DEAD_END
             stay = 1 / rate if total else 0.0
-        elif rules.is_continuous:
-            stay = -math.log(1 - _uniform(*generator)) / rate
         else:
-            stay = 1 + np.floor(math.log(1 - _uniform(*generator)) / math.log1p(-rate)) if rate < 1 else 1.0
+            if explores and rules.is_continuous:
+                used *= exploration.speedups[path]
+            elif explores:
+                used += (1 - rate) * exploration.rates[path] / 2
+            stay = _stay(used, rules.is_continuous, _uniform(*generator))
         jumps = total > 0 and (stay <= left or not is_timed)
+        if used != rate:
+            waited = min(stay - (not rules.is_continuous), left)
+            each = used - rate if rules.is_continuous else math.log1p(-rate) - math.log1p(-used)
+            paths.log_weights[path] += jumps * math.log(rate / used) + (waited * each if waited else 0.0)
         paths.scores[path] += earned * (stay if jumps or not is_timed else left)
         paths.paid[path] |= earned != 0
         paths.times[path] = left - stay
         changes = 0
         if jumps:
-            draw, node = _uniform(*generator) * total, 1
-            while node < leaves:  # Rounding must not lead into a branch of weight 0.
-                node *= 2
-                goes_right = draw >= sums[node, 0] and sums[node + 1, 0] > 0
-                draw, node = draw - sums[node, 0] * goes_right, node + goes_right
-            kind = tables.kind_starts[node - leaves]
-            if tables.kind_starts[node - leaves + 1] > kind + 1:
-                count, move = action_moves(tables, node - leaves, room, 0, False)[0], 0
-                while move < count - 1 and draw >= room.weights[move]:
-                    draw, move = draw - room.weights[move], move + 1
-                kind = room.kinds[move]
+            if explores:
+                kind, log_ratio = _explored(tables, room, total, exploration, path, _uniform(*generator))
+                paths.log_weights[path] += log_ratio
+            else:
+                kind = _drawn(tables, room, sums, _uniform(*generator) * total)
             changes = assigned(tables, kind, room)
             for own in range(changes):
                 state[tables.columns[room.slots[own]]] = np.int64(room.out[room.slots[own]])
@@ -114,25 +182,6 @@ def walk(
             path, is_stale = path + 1, True
             continue
         is_stale = len(readers.commands) == 0
-        if is_stale:
-            continue
-        stamps[0] += 1  # The rest says when each command, and then each action, was last refreshed.
-        for own in range(changes):
-            column = tables.columns[room.slots[own]]
-            for entry in range(readers.command_starts[column], readers.command_starts[column + 1]):
-                if stamps[1 + actions + readers.commands[entry]] != stamps[0]:
-                    stamps[1 + actions + readers.commands[entry]] = stamps[0]
-                    run(single, readers.commands[entry], state, room.out)
-        for own in range(changes):
-            column = tables.columns[room.slots[own]]
-            for entry in range(readers.action_starts[column], readers.action_starts[column + 1]):
-                action = readers.actions[entry]
-                if stamps[1 + action] != stamps[0]:
-                    stamps[1 + action] = stamps[0]
-                    if not _leaf(tables, action, room, sums):
-                        return path, steps, FAULT
-                    node = (leaves + action) // 2
-                    while node:
-                        _add_up(sums, node)
-                        node //= 2
+        if not (is_stale or _refreshed(single, tables, readers, room, sums, stamps, state, changes)):
+            return path, steps, FAULT
     return path, steps, ENDED

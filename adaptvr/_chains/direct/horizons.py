@@ -75,12 +75,11 @@ class HorizonSolver(Solver):
         chain, branches, states = self.chain, graph.branches, graph.states[: graph.size]
         rates = chain._total_rates(np.column_stack([states, np.full(graph.size, self.horizon)]))
         moves = graph.matrix(graph.discount * branches.probabilities * branches.spread(rates))[:, : graph.size]
-        leaves = np.where(branches.stops | graph.escapes, 1, 1 - graph.discount)
         flows = rates[:, None] * np.column_stack([step_costs(graph), graph.escape_chances]) + _parts(
             chain._flows(states)
         )
         used = flows.any(axis=0) | finals.any(axis=0) | (np.arange(3) == 0)
-        exits = rates * branches.sum(branches.probabilities * leaves)
+        exits = rates * graph.exits
         found = Transient(moves, exits, flows[:, used], finals[:, used], time, chain._has_step_limit).solved(
             work, budget
         )

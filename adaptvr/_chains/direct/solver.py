@@ -100,7 +100,7 @@ class Solver(ABC):
                     return result
                 else:
                     depth *= 2
-            return self._whole(work, budget)
+            return self._whole(work, budget) or self._truncated(work, budget)
         return None
 
     def last_attempt(self) -> Estimate | None:

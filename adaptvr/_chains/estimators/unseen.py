@@ -67,7 +67,8 @@ def unseen_shift(
         return None
     probes = walk.run(count, rng, budget, limit, Exploration.draw(count, length, rng))
     # Paths in continuous time never share a state, so they form no graph. More probes take its place.
-    if isinstance(walk, BatchWalk) and walk.chain._has_deadline:
+    # Nor can very long ones be mapped.
+    if isinstance(walk, BatchWalk) and (walk.chain._has_deadline or (walk.is_compiled and length > CHECK_PILOT_LENGTH)):
         limit = max(limit, int(min(2 * CHECK_PILOT_LENGTH, budget.evaluations_left / (2 * count))))
         pilots = walk.run(count, rng, budget, limit, Exploration.throughout(count, rng))
         return max(_excess_of_probes(paths, sample) for paths in (probes, pilots)) if budget.allows() else None

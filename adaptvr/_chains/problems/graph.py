@@ -107,7 +107,9 @@ class StateGraph:
         needed = (
             targets[targets >= 0] if self.clock is None else np.append(targets[targets >= 0], self.clock.later[chosen])
         )
-        kept = np.concatenate([chosen, np.setdiff1d(needed, chosen)])
+        is_other = np.zeros(len(self.states), dtype=bool)
+        is_other[needed], is_other[chosen] = True, False
+        kept = np.concatenate([chosen, np.flatnonzero(is_other)])
         renumbered = np.full(len(self.states) + 1, -1, dtype=np.int32)
         renumbered[kept] = np.arange(len(kept))
         clock = None if self.clock is None else Clock(self.clock.rates[chosen], renumbered[self.clock.later[chosen]])
@@ -135,9 +137,15 @@ class StateGraph:
         """Of each state's next step. They are discounted, as are the costs beyond."""
         return self.discount * self.branches.sum(self.branches.probabilities * self.escapes)
 
+    @property
+    def exits(self) -> Array:
+        """Each state's chance of stopping, escaping or being discounted away on its next step."""
+        leaves = np.where(self.branches.stops | self.escapes, 1, 1 - self.discount)
+        return self.branches.sum(self.branches.probabilities * leaves)
+
     def leads_to(self, marked: Array) -> Array:
         """Which expanded states have a path to one of the marked branches."""
-        sources = np.unique(self.branches.owners[marked])
+        sources = np.flatnonzero(np.bincount(self.branches.owners[marked]))
         if len(sources) == 0:
             return np.zeros(self.size, dtype=bool)
         backward = self.matrix(np.ones(len(self.targets)))[:, : self.size].T

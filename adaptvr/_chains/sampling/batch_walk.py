@@ -62,6 +62,11 @@ class BatchWalk:
         return False
 
     @property
+    def is_compiled(self) -> bool:
+        """Whether whole paths are drawn with no Python in the loop."""
+        return False
+
+    @property
     def is_light(self) -> bool:
         """Whether a step makes few arrays, so that many more paths fit in the cache."""
         return self.releases_gil

@@ -57,9 +57,8 @@ def eliminated(graph: StateGraph, costs: Array, most_work: float = MOST_ELIMINAT
 
     The frontier is worth 0. It gives None if the work or the range of floats would be exceeded.
     """
-    branches = graph.branches
-    exits = branches.sum(branches.probabilities * np.where(branches.stops | graph.escapes, 1, 1 - graph.discount))
-    factors = Factors.of(graph.matrix(graph.discount * branches.probabilities)[:, : graph.size], exits, most_work)
+    moves = graph.matrix(graph.discount * graph.branches.probabilities)[:, : graph.size]
+    factors = Factors.of(moves, graph.exits, most_work)
     solution = None if factors is None else factors.solve(costs)
     return solution if solution is not None and np.isfinite(solution).all() else None
 

@@ -37,6 +37,10 @@ class PlainWalk(BatchWalk):
         return sys.maxsize if moving._has_fixed_jumps else block_size(self.chain)
 
     @property
+    def releases_gil(self) -> bool:
+        return self.is_compiled
+
+    @property
     def is_compiled(self) -> bool:
         return has_compiled_walk(self.chain) and self.log_value is None
 
@@ -56,13 +60,14 @@ class PlainWalk(BatchWalk):
         watch: Callable[[Watched], None] | None,
     ) -> Paths:
         chain, process = cast(Limited, self.chain), jump_process_of(self.chain)
-        if exploration is not None or record or watch is not None or self.keeps_exits:
+        if (exploration is not None and not self.is_compiled) or record or watch is not None or self.keeps_exits:
             walk = self.general(chain, self.measure, self.keeps_exits)
             return walk.run(count, rng, budget, max_length, exploration, record, starts, watch)
         starts = np.repeat(chain._start(), count, axis=0) if starts is None else starts
         states, times, active = chain._untimed_states(starts), starts[:, -1], np.arange(count)
-        if self.is_compiled and process._engine is not None:
-            return process._engine.plain_paths(states, times if chain._is_timed else None, rng, budget, max_length)
+        if self.is_compiled and (engine := process._engine) is not None:
+            left, exploration = times if chain._is_timed else None, exploration or Exploration.none(count)
+            return engine.plain_paths(states, left, exploration, rng, budget, max_length)
         scores, lengths, paid = np.zeros(count), np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
         weights, last_paid = np.ones(count), np.zeros(count, dtype=np.int64)
         for step in range(max_length):

@@ -19,10 +19,12 @@ from adaptvr._base.budget import Budget
 from adaptvr._base.compile import compiled
 from adaptvr._base.typing import Array
 from adaptvr._chains.problems.graph import StateGraph
+from adaptvr._chains.sampling.components import log_values_by_components
 from adaptvr._chains.sampling.elimination import eliminated
 from adaptvr._chains.tuning import (
     MOST_FACTORISING_WORK,
     QUICK_FACTORISING_WORK,
+    SMALL_STAGE,
     STIFF_PATH_LENGTH,
     SWEEP_ROUNDS,
     SWEEPS_PER_ROUND,
@@ -52,6 +54,8 @@ def solve_log_values(graph: StateGraph, budget: Budget, exactly: bool = True) ->
 def checked_log_values(graph: StateGraph, budget: Budget) -> tuple[Array, bool]:
     """log μ, and whether a solver converged to within about `SOLVER_ERROR` of it."""
     moves, log_costs = _recurrence(graph)
+    if graph.size > SMALL_STAGE and (found := log_values_by_components(moves, graph.exits, log_costs)) is not None:
+        return found, True
     (log_values,), is_accurate = _solve_each([moves], log_costs, budget, EXACT)
     if is_accurate or not budget.allows():
         return log_values, is_accurate

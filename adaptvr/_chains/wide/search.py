@@ -178,14 +178,14 @@ class Search:
                 gaps, hits, count = hits[:count] - start, hits[count:], 4 * count
                 priorities = np.abs(gaps) * np.where(gaps > 0, *costs) * 2 * self.rng.random((len(gaps), 1))
                 cuts = minimal_cuts(start + gaps, start, priorities + self.rng.gumbel(size=gaps.shape), self._is_hit)
-                for cut in cuts:
+                for hit, cut in zip(start + gaps, cuts, strict=True):
+                    if (pools := self._written_mode(hit)) is not None:
+                        cut = hit
                     if self._is_known(cut[None])[0]:
                         continue
-                    finder = Generaliser(cut, start, self.ranges, self._is_hit, self._is_known, self.rng)
-                    pools = finder.pools(may_fit=self.failed_fits < MOST_FAILED_FITS)
+                    pools = pools or self._probed_mode(cut)
                     if not pools or max(pool.need for pool in pools) <= 0 or pools[0].need > MOST_LEVELS:
                         return None
-                    self.failed_fits += finder.failed_fits
                     new.append((pools, cut))
                     self.known = self.known.joined(Modes.of(start, [pools]))
                 hits = hits[~self._is_known(hits)]
@@ -201,6 +201,17 @@ class Search:
         share = math.exp(np.logaddexp.reduce(masses[-len(new) :]) - np.logaddexp.reduce(masses))
         self._drop_covered(len(new))
         return max(share, last_share * is_unfinished)
+
+    def _probed_mode(self, cut: Array) -> list[Pool]:
+        finder = Generaliser(cut, self.model.start, self.ranges, self._is_hit, self._is_known, self.rng)
+        pools = finder.pools(may_fit=self.failed_fits < MOST_FAILED_FITS)
+        self.failed_fits += finder.failed_fits
+        return pools
+
+    def _written_mode(self, hit: Array) -> list[Pool] | None:
+        """From the target's expression, if the model has one. Probing would ask about states that it cannot reach."""
+        engine = self.model.process._engine
+        return None if engine is None else engine.mode_at(hit, self.ranges)
 
     def _drop_covered(self, count: int) -> None:
         """A pool with fitted weights usually covers the modes that were found for parts of it."""
