@@ -19,6 +19,7 @@ from adaptvr._approximators.learned import APPROXIMATOR, is_control
 from adaptvr._approximators.load import code_needed
 from adaptvr._base.estimate import warn
 from adaptvr._base.text_table import printable
+from adaptvr._command_line.model_files import is_model_file, problem_from_file
 from adaptvr._command_line.models import problem_from
 from adaptvr._sampling.request import DEFAULT_RTOL, Request
 from adaptvr._training import resume
@@ -39,7 +40,7 @@ class Outcome(NamedTuple):
 
 
 def estimate(options: Namespace) -> Outcome:
-    problem, parameters = problem_from(options.model, options.parameters)
+    problem, parameters = _problem(options)
     if isinstance(problem, av.Family):
         raise ValueError(
             f"`estimate` takes one value for each parameter, as {next(iter(problem.ranges))}=value. A range, "
@@ -61,7 +62,7 @@ def estimate(options: Namespace) -> Outcome:
 
 
 def train(options: Namespace) -> Outcome:
-    problem, _ = problem_from(options.model, options.parameters)
+    problem, _ = _problem(options)
     if options.start is not None and options.approximator is not None:
         raise ValueError("Give either --from or --approximator, not both.")
     start = _loaded(options.start) if options.start else options.approximator and APPROXIMATORS[options.approximator]()
@@ -105,6 +106,10 @@ def stein(options: Namespace) -> Outcome:
     return _reported(replace(result, names=names), options.save)
 
 
+def _problem(options: Namespace) -> tuple[Any, dict[str, Any]]:
+    return problem_from_file(options) if is_model_file(options) else problem_from(options.model, options.parameters)
+
+
 def _with_checkpoint(problem: Any, parameters: dict[str, Any], options: Namespace) -> av.Estimate:
     approximator = _loaded(options.using)
     if isinstance(approximator, av.TrainedFamily):
@@ -122,7 +127,7 @@ def _with_checkpoint(problem: Any, parameters: dict[str, Any], options: Namespac
     as_control = is_control(approximator) or isinstance(approximator, av.StoppingRule)
     methods = av.methods_for(problem)
     estimator = methods.control_variate if as_control else methods.importance_sampling
-    return request.finish(estimator(problem, approximator, request))
+    return problem._reported(request.finish(estimator(problem, approximator, request)))
 
 
 def _loaded(path: str) -> Any:
@@ -139,6 +144,7 @@ def _reported(result: av.Estimate, save: str | None = None) -> Outcome:
         _saved(result.approximator, save, is_sound=result.status != "doubtful")
     figures = "mean standard_error relative_error log_mean variance n evaluations seconds"
     record = {name: getattr(result, name) for name in f"{figures} method status reliable warnings names".split()}
+    record |= {"verdict": result.verdict} if result.verdict else {}
     record["modes"] = [mode._asdict() for mode in result.modes]
     return Outcome(
         repr(result), record | {"confidence_interval": result.confidence_interval()._asdict()} | _logs(result)

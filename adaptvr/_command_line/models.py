@@ -42,7 +42,7 @@ def catalogue() -> str:
 def problem_from(model: str, words: Sequence[str]) -> tuple[Any, dict[str, Any]]:
     """And its parameters. With a range among them, or if the user's file defines one, it is a `Family`."""
     source = _from_file(model) if ":" in model or model.endswith(".py") else _named(model)
-    parameters, ranges = _parameters(words)
+    parameters, ranges = parameters_of(words)
     if isinstance(source, Family):
         _require_known(model, [*parameters, *ranges], list(source.ranges), " ".join(source.ranges))
         if not ranges:
@@ -114,7 +114,7 @@ def _is_defined_in(value: Any, module: Any) -> bool:
     return callable(value) and getattr(value, "__module__", None) == module.__name__
 
 
-def _parameters(words: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+def parameters_of(words: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any]]:
     parameters: dict[str, Any] = {}
     ranges: dict[str, Any] = {}
     for word in words:

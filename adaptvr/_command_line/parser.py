@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -20,6 +21,8 @@ A value is a number, a list such as [0.45,0.45], a word, a SciPy distribution su
 ready-made model such as 'three_type_system(6,0.01)'."""
 EXAMPLES = {
     "estimate": """adaptvr estimate tandem_queues arrival_rate=0.1 service_rates=[0.45,0.45] level=100
+  adaptvr estimate cluster.prism N=16 --property 'P=? [ F<=10 !"minimum" ]'
+  adaptvr estimate dimer.xml --mean P2 --time 10
   adaptvr estimate my_model.py:outbreak size=500 --rtol 0.02 --json
   adaptvr estimate three_type_system components=6 epsilon=0.02 --using system.safetensors""",
     "train": """adaptvr train three_type_system components=6 epsilon=0.01 -o system.safetensors
@@ -37,12 +40,17 @@ class _Parser(argparse.ArgumentParser):
 
 def parsed(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = _parser()
-    options, others = parser.parse_known_args(arguments)
+    options, others = parser.parse_known_args(_spelt_out(sys.argv[1:] if arguments is None else arguments))
     if others and (not hasattr(options, "parameters") or any(own.startswith("-") for own in others)):
         parser.error(f"unrecognized arguments: {' '.join(others)} (a model's parameters are written name=value)")
     if others:  # parameters that came after an option
         options.parameters += others
     return options
+
+
+def _spelt_out(arguments: Sequence[str]) -> list[str]:
+    """Options may be cut short, and scripts may rely on `--t` although `--time` makes it ambiguous."""
+    return ["--traceback" if own == "--t" and "estimate" in arguments[:1] else own for own in arguments]
 
 
 def _parser() -> _Parser:
@@ -69,8 +77,16 @@ def _parser() -> _Parser:
 
 
 def _model_options(add: Any) -> None:
-    add("model", help="a ready-made model, or my_model.py:name, where name is a problem or a function that returns one")
-    add("parameters", nargs="*", metavar="name=value", default=[], help="the model's parameters")
+    add(
+        "model",
+        help="a PRISM, JANI or SBML file; a ready-made model; or my_model.py:name, where name is a problem or a "
+        "function that returns one",
+    )
+    add("parameters", nargs="*", metavar="name=value", default=[], help="the model's parameters or constants")
+    add("--property", metavar="TEXT", help="for a model file: a property in PRISM's syntax, or a stored one's name")
+    add("--properties", metavar="FILE", help="a file of properties in PRISM's syntax")
+    add("--mean", metavar="EXPRESSION", help="in place of a property: this expression's mean at --time")
+    add("--time", type=float, metavar="T", help="the time for --mean; inf for the long run")
     add("--max-seconds", type=float, metavar="S", help="a limit on time, training included")
     add("--max-evaluations", type=float, metavar="N", help="a limit on steps simulated, or on points evaluated")
     add("--seed", "--rng", type=int, help="for a result that can be repeated")

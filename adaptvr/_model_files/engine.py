@@ -13,6 +13,7 @@ from adaptvr._base.typing import Array
 from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.sampling.paths import Exploration, Paths
 from adaptvr._chains.wide.modes import Pool
+from adaptvr._model_files.copies import like_variables
 from adaptvr._model_files.listing import PackedListing
 from adaptvr._model_files.machine import Machine
 from adaptvr._model_files.target_modes import written_mode
@@ -38,12 +39,16 @@ class CompiledEngine:
     is_cycle: bool = False  # If true, a path also ends on coming back to the start.
     earns_by_step: bool = True  # If false, the chain's horizon accounts for what its time earns.
     walks: bool = True
+    window: float = math.inf  # If finite, the target counts only with this much time left, and ends no path before.
 
     def listing(self, chain: Chain) -> PackedListing:
-        return PackedListing(chain, self.machine, self.is_cycle, self.earns_by_step)
+        return PackedListing(chain, self.machine, self.is_cycle, self.earns_by_step, self.window < math.inf)
 
-    def mode_at(self, hit: Array, ranges: Array) -> list[Pool] | None:
-        return written_mode(self.machine.network, self.machine.goals.pays, hit, ranges)
+    def mode_at(self, hit: Array, ranges: Array, jumps: Array) -> list[Pool] | None:
+        return written_mode(self.machine.network, self.machine.goals.pays, hit, ranges, jumps)
+
+    def like_coordinates(self) -> Array:
+        return like_variables(self.machine.network)
 
     def plain_paths(
         self,
@@ -73,7 +78,7 @@ class CompiledEngine:
             with rng.bit_generator.lock:
                 path, steps, status = kernels.walk(
                     codes, program.tables, readers, machine.rules, room, sums, stamps, stream, paths, exploration,
-                    times is not None, has_goal, path, allowed, int(max_length),
+                    times is not None, self.window, has_goal, path, allowed, int(max_length),
                 )  # fmt: skip
             budget.record(steps)
         for own in (program.code, single, machine.goal_code):

@@ -10,7 +10,7 @@ import numpy as np
 
 from adaptvr._base.typing import Array
 from adaptvr._model_files.network import Variable
-from adaptvr._model_files.places import Place
+from adaptvr._model_files.places import Place, shown
 from adaptvr._model_files.terms import Term, Terms
 
 MOST_ENTRIES = 2_000_000  # of the states that are tried, times the terms that each needs
@@ -32,7 +32,10 @@ def only_state(
     states = states[terms.evaluated([condition], states)[:, 0] != 0]
     remedy = "Give each variable one initial value."
     if len(states) > 1:
-        raise place.error(f"The model has several initial states, and only one is supported. {remedy}")
+        free_name = shown(variables[int(np.argmax(states[0] != states[1]))].name)
+        raise place.error(
+            f"The model has several initial states, which differ in {free_name}, and only one is supported. {remedy}"
+        )
     if math.prod(map(len, values)) > most:
         raise place.error(f"The model may have several initial states, and only one is supported. {remedy}")
     if len(states) == 0:

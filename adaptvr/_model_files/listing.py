@@ -18,7 +18,7 @@ from adaptvr._chains.problems.graph import StateGraph
 from adaptvr._chains.problems.listing import Listing
 from adaptvr._model_files.machine import Machine, enlarged
 from adaptvr._model_files.network import Network
-from adaptvr._model_files.terms import FALSE, ZERO
+from adaptvr._model_files.terms import ZERO
 from adaptvr._model_files.tuning import LOOK_AHEAD, MOST_LISTED_BYTES, MOST_STATES, STATES_AT_A_TIME
 
 
@@ -52,9 +52,11 @@ class Store(NamedTuple):
 
 
 class PackedListing(Listing):
-    def __init__(self, chain: Chain, machine: Machine, ends_at_start: bool, earns_by_step: bool) -> None:
+    def __init__(
+        self, chain: Chain, machine: Machine, ends_at_start: bool, earns_by_step: bool, pays_in_passing: bool = False
+    ) -> None:
         self.chain, self.machine, self.sizes, self.was_cut_short, self._graph = chain, machine, [], False, None
-        self._ends_at_start, self._earns_by_step = ends_at_start, earns_by_step
+        self._ends_at_start, self._earns_by_step, self._pays_in_passing = ends_at_start, earns_by_step, pays_in_passing
         self._packing, self._expanded, self._found = Packing.of(machine.network), 0, 1
         self._key, size = np.zeros(self._packing.words[-1] + 1, np.int64), 1024
         self._store = Store(
@@ -148,7 +150,7 @@ class PackedListing(Listing):
         offsets, used = store.offsets[: size + 1].copy(), store.offsets[size]
         targets, rates, counts = store.targets[:used], store.rates[:used], np.diff(offsets)
         totals, stops, costs = np.add.reduceat(rates, offsets[:-1]), targets < 0, 1.0 * (targets == PAID)
-        if self.chain._pays_in_passing and machine.goals.pays != FALSE:
+        if self._pays_in_passing:
             costs[~stops] = machine.goal("pays", states)[targets[~stops]]
         totals[is_dead := totals == 0] = 1
         if self._earns_by_step and machine.goals.earns != ZERO:

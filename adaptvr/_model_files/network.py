@@ -135,8 +135,21 @@ class Network:
 
     @cached_property
     def total_weight(self) -> Term:
-        """It is 0 in a deadlock."""
         return self.terms.joined("+", map(self.action_weight, self.actions))
+
+    @cached_property
+    def is_deadlock(self) -> Term:
+        """In terms of the guards, so that it can be read as a target."""
+        apply, joined = self.terms.apply, self.terms.joined
+
+        def is_enabled(command: Command) -> Term:
+            weights = [ONE] if command.is_distribution else [own.weight for own in command.updates]
+            is_positive = joined("|", (apply("!=", own, ZERO) for own in weights))
+            return joined("&", [command.guard, apply("!=", command.rate, ZERO), is_positive])
+
+        enabled = list(map(is_enabled, self.commands))
+        parts = ([joined("|", map(enabled.__getitem__, part)) for part in own.parts] for own in self.actions)
+        return apply("!", joined("|", (joined("&", own) for own in parts)))
 
     def flow(self, rewards: Iterable[tuple[Term, Term]]) -> Term:
         """The mean reward in a unit of time, or in a step, from pairs of the weight of some moves and their reward.

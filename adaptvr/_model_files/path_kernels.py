@@ -120,9 +120,12 @@ def _refreshed(
 @bare_kernel()
 def walk(
     codes: Any, tables: Any, readers: Any, rules: Any, room: Any, sums: Array, stamps: Array, generator: Any,
-    paths: Any, exploration: Any, is_timed: bool, has_goal: Any, path: int, allowed: int, max_length: int,
+    paths: Any, exploration: Any, is_timed: bool, window: float, has_goal: Any, path: int, allowed: int, max_length: int,
 ) -> tuple[int, int, int]:  # fmt: skip
-    """Go on from number `path` for `allowed` steps. Returns the next path, the steps taken, and a status or FAULT."""
+    """Go on from number `path` for `allowed` steps. Returns the next path, the steps taken, and a status or FAULT.
+
+    With a finite `window`, being in a state that pays counts once only that much time is left, and not before.
+    """
     (whole, single, goals), leaves, actions = codes, len(sums) // 2, len(tables.part_starts) - 1
     steps, is_stale = 0, True
     while path < len(paths.scores):
@@ -164,7 +167,9 @@ def walk(
         paths.paid[path] |= earned != 0
         paths.times[path] = left - stay
         changes = 0
-        if jumps:
+        if left - stay < window < np.inf and formula(goals, PAYS, state, room):
+            is_over = True
+        elif jumps:
             if explores:
                 kind, log_ratio = _explored(tables, room, total, exploration, path, _uniform(*generator))
                 paths.log_weights[path] += log_ratio
@@ -176,6 +181,7 @@ def walk(
             is_over = has_goal[ENDS] and formula(goals, ENDS, state, room) != 0
         if is_over or not jumps or (is_timed and stay == left):
             last = formula(goals, PAYS if is_over else FINAL, state, room)
+            last *= not is_over or left - stay <= window
             paths.scores[path] += last
             paths.paid[path] |= last != 0
             paths.cut_off[path] = False

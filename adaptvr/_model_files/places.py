@@ -6,8 +6,6 @@ import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from adaptvr._base.text_table import printable
-
 
 class Place(NamedTuple):
     file: str
@@ -15,10 +13,14 @@ class Place(NamedTuple):
     column: int = 0
 
     def __str__(self) -> str:
-        return self.file + f", line {self.line}" * bool(self.line) + f", column {self.column}" * bool(self.column)
+        return (
+            _escaped(self.file)
+            + f", line {self.line}" * bool(self.line)
+            + f", column {self.column}" * bool(self.column)
+        )
 
     def error(self, cause: str) -> ValueError:
-        return ValueError(printable(f"{self}: {cause}"))
+        return ValueError(f"{self}: {_escaped(cause)}")
 
 
 class Unplaced(ValueError):
@@ -33,7 +35,12 @@ def located(place: Place) -> Iterator[None]:
         raise place.error(str(fault)) from None
 
 
+def _escaped(text: str) -> str:
+    """Text from a file must not move the cursor, or start a line of its own."""
+    return text if text.isprintable() else "".join(own if own.isprintable() else repr(own)[1:-1] for own in text)
+
+
 def shown(text: object) -> str:
     """A name or a value from a file, short enough for a message."""
     text = str(text)
-    return f"`{text if len(text) <= 60 else text[:57] + '...'}`"
+    return f"`{_escaped(text if len(text) <= 60 else text[:57] + '...')}`"

@@ -5,13 +5,14 @@ Each is an ordinary problem whose functions call the machine code, and gives its
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from adaptvr._base.estimate import Estimate
+from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.problem import Problem
 from adaptvr._base.state_names import StateNames
 from adaptvr._base.typing import Array
@@ -128,6 +129,15 @@ class Settled(FromModel, Chain):
     def terminal_cost(self, states: Array) -> Array:
         return np.full(len(states), self.answer)
 
+    def _reported(self, result: Any) -> Any:
+        if isinstance(result, Estimate):
+            figures, method = (
+                _Figures(self.answer, 0.0, 0.0, bounds=self._bounds),
+                "exact: the initial state decides it",
+            )
+            result = replace(result, _figures=figures, method=method, modes=(), warnings=())
+        return super()._reported(result)
+
 
 class _Asked(FromModel, Question):
     _has_compiled_walk = True
@@ -138,9 +148,11 @@ class _Asked(FromModel, Question):
 
     def _chain(self) -> Chain:
         chain = super()._chain()
-        own = chain._untimed
-        own._engine = CompiledEngine(self._machine, False, not self._is_timed_continuously, self._has_compiled_walk)
-        own._pays_in_passing, own._may_never_stop = self._window is not None, True
+        window, own = math.inf if self._window is None else self._window, chain._untimed
+        own._engine = CompiledEngine(
+            self._machine, False, not self._is_timed_continuously, self._has_compiled_walk, window
+        )
+        own._may_never_stop = True
         return chain
 
     def _of_dead_ends(self, states: Array) -> tuple[Array, Array]:
@@ -185,3 +197,11 @@ class ModelHittingTime(FromModel, MeanHittingTime):
         chain = super()._learned_chain(centre, return_cost)
         chain._engine = CompiledEngine(self._machine, is_cycle=True, walks=False)
         return chain
+
+    def _as_chain(self) -> Chain:
+        """For `sensitivity` and the other methods that take no cycles."""
+        return AccumulatedReward(self.dynamics, _ones, until=self._target)._chain()
+
+
+def _ones(states: Array) -> Array:
+    return np.ones(len(states))

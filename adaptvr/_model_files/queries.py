@@ -27,7 +27,7 @@ from adaptvr._model_files.problems import (
     Settled,
 )
 from adaptvr._model_files.reductions import with_fixed_jumps, without_unread_counts
-from adaptvr._model_files.terms import FALSE, ONE, TRUE, ZERO, Term
+from adaptvr._model_files.terms import FALSE, ONE, TRUE, Term
 
 LONGEST_TIME = 1e15
 
@@ -74,7 +74,7 @@ class _Asked:
             return self._settled(not is_until, True)
         fails = apply("!", query.hold)
         if query.first > 0 and is_until and self.time is not None:
-            dynamics = self._dynamics(Goals(fails, goal))
+            dynamics = self._dynamics(Goals(fails, goal, final=self.terms.number(goal)))
             target, stop = (partial(dynamics._machine.goal, own) for own in ("pays", "ends"))
             return ModelReachability(dynamics, (query.first, self.time), target=target, stop=stop)
         if query.first > 0:
@@ -93,7 +93,7 @@ class _Asked:
         column, first = len(network.variables), terms.constant(int(query.first))
         steps = terms.variable(column)
         tick = (Update(ONE, ((column, terms.apply("min", terms.apply("+", steps, ONE), first)),)),)
-        guards = TRUE, terms.apply("=", network.total_weight, ZERO)
+        guards = TRUE, network.is_deadlock
         always, in_deadlock = (len(network.commands),), (len(network.commands) + 1,)
         counted = replace(
             network,

@@ -27,13 +27,24 @@ class _Unreadable(Exception):
     """The target is not made of weighted counts, so it must be probed."""
 
 
-def written_mode(network: Network, target: Term, hit: Array, ranges: Array) -> list[Pool] | None:
+def written_mode(network: Network, target: Term, hit: Array, ranges: Array, jumps: Array) -> list[Pool] | None:
     """`ranges` are the least and greatest values that paths have shown."""
     reader = _Reader(network, target, hit, ranges)
     for has_substitutes in (True, False):  # The first is wider, but its pools may overlap.
         with contextlib.suppress(_Unreadable):
-            return reader.pools(has_substitutes)
+            return reader.pools(has_substitutes, jumps)
     return None
+
+
+def _summed(singles: list[Pool], jumps: Array) -> Pool:
+    """A condition that holds at the start counts for more if the move that restores it undoes other progress."""
+    coordinates, matches, weights = (np.concatenate([own[i] for own in singles]) for i in range(3))
+    needs = np.repeat([own.need for own in singles], [len(own.weights) for own in singles])
+    gains = jumps[:, coordinates] * (weights * (matches == LINEAR))
+    others = gains.sum(axis=1, keepdims=True) - gains
+    factors = np.where(gains > 0, (1 - others) // np.maximum(gains, 1), np.inf).min(axis=0)
+    factors = np.where((needs == 0) & (factors < np.inf), factors.clip(1, CATEGORIES), 1)
+    return Pool(coordinates, matches, weights * factors, sum(own.need for own in singles))
 
 
 class _Reader:
@@ -51,7 +62,7 @@ class _Reader:
             own = {int(node.value)} if node.operation == "variable" else set[int]()
             self.reads[term] = frozenset([*own.union(*(self.reads[part] for part in node.arguments))][:2])
 
-    def pools(self, has_substitutes: bool) -> list[Pool]:
+    def pools(self, has_substitutes: bool, jumps: Array) -> list[Pool]:
         alone: dict[int, list[Term]] = defaultdict(list)
         pools = []
         for term in self._conditions(has_substitutes):
@@ -68,8 +79,11 @@ class _Reader:
         if sum(is_tight) <= MOST_SINGLE_MEMBERS:
             return pools + singles
         tight = [own for own, is_so in zip(singles, is_tight, strict=True) if is_so]
-        whole = Pool(*(np.concatenate([own[i] for own in tight]) for i in range(3)), sum(own.need for own in tight))
-        return [whole, *pools, *(own for own, is_so in zip(singles, is_tight, strict=True) if not is_so)]
+        return [
+            _summed(tight, jumps),
+            *pools,
+            *(own for own, is_so in zip(singles, is_tight, strict=True) if not is_so),
+        ]
 
     def _conditions(self, has_substitutes: bool) -> list[Term]:
         """If these all keep the values that they have at the hit, the target holds."""

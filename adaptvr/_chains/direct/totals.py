@@ -10,7 +10,7 @@ import numpy as np
 
 from adaptvr._approximators.table import Table
 from adaptvr._base.budget import Budget
-from adaptvr._base.estimate import Estimate
+from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.typing import Array
 from adaptvr._chains.direct.solver import Solved, Solver
 from adaptvr._chains.estimators.chain_run import ChainRun
@@ -36,7 +36,11 @@ class TotalSolver(Solver):
         super().__init__(chain, chain, request)
 
     def _whole(self, work: float, budget: Budget) -> Estimate | None:
-        return solved_and_checked(self.chain, self.listing.closed_graph(), self.request)
+        result = solved_and_checked(self.chain, graph := self.listing.closed_graph(), self.request)
+        # Rounding would otherwise hide whether an event is certain.
+        if result and result.reliable and graph.discount == 1 and (graph.branches.costs == graph.branches.stops).all():
+            return replace(result, _figures=_Figures(1.0, 0.0, 0.0, bounds=self.bounds))
+        return result
 
     def _solved(self, graph: StateGraph, work: float, budget: Budget) -> Solved | None:
         is_trapping = self.chain._trap_cost and graph.discount == 1

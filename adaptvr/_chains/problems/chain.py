@@ -31,12 +31,13 @@ MOST_PROBED_ENTRIES = 500_000  # in all the successors of one state
 
 
 class Engine(Protocol):
-    """Compiled loops for one chain, as a model file has. They give what the general ones would."""
+    """What a model file adds to its chain: compiled loops that give what the general ones would, and structure."""
 
     @property
     def walks(self) -> bool: ...
     def listing(self, chain: Chain) -> Any: ...
-    def mode_at(self, hit: Array, ranges: Array) -> Any: ...
+    def mode_at(self, hit: Array, ranges: Array, jumps: Array) -> Any: ...
+    def like_coordinates(self) -> Array: ...
     def plain_paths(
         self, states: Array, times: Array | None, exploration: Any, rng: Any, budget: Budget, max_length: int
     ) -> Any: ...
@@ -91,7 +92,6 @@ class Chain(Problem, ABC):
     _has_single_steps = False  # If true, `_results` costs a drawn move without a look at the others.
     _pays_for_time = False  # If true, a chain with a horizon pays at it, or for the time that passes.
     _window: float | None = None  # If given, costs count only with this much of a horizon left, and end the path.
-    _pays_in_passing = False  # If true, entering the target pays without ending the path, which a window then does.
     _may_never_stop = False  # If true, a chain with no way to stop and no costs is worth 0, and is not a mistake.
     _engine: Engine | None = None
     _hint = "Use av.estimate, av.importance_sampling or av.monte_carlo."

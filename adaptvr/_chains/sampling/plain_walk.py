@@ -24,6 +24,7 @@ class PlainWalk(BatchWalk):
 
     general: type[BatchWalk] = BatchWalk
     # With log v, paths that have stopped earning face Russian roulette, the more so the less likely they are to resume.
+    # Compiled paths are quicker without.
     log_value: Callable[[Array], Array] | None = None
 
     @property
@@ -42,7 +43,7 @@ class PlainWalk(BatchWalk):
 
     @property
     def is_compiled(self) -> bool:
-        return has_compiled_walk(self.chain) and self.log_value is None
+        return has_compiled_walk(self.chain)
 
     @property
     def default_max_length(self) -> int:  # type: ignore[override]
@@ -115,7 +116,7 @@ class PlainWalk(BatchWalk):
 
 def has_compiled_walk(chain: Chain) -> bool:
     engine = chain._untimed._engine
-    return engine is not None and engine.walks and chain.discount == 1 and chain._window is None
+    return engine is not None and engine.walks and chain.discount == 1
 
 
 def _survivors_weights(log_values: Array) -> Array:

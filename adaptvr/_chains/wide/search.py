@@ -211,7 +211,7 @@ class Search:
     def _written_mode(self, hit: Array) -> list[Pool] | None:
         """From the target's expression, if the model has one. Probing would ask about states that it cannot reach."""
         engine = self.model.process._engine
-        return None if engine is None else engine.mode_at(hit, self.ranges)
+        return None if engine is None else engine.mode_at(hit, self.ranges, self.model.process.jumps)
 
     def _drop_covered(self, count: int) -> None:
         """A pool with fitted weights usually covers the modes that were found for parts of it."""

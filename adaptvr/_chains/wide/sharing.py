@@ -27,6 +27,8 @@ LINEAR_UNITS = 2  # The first is added to log v, and the second tempers it.
 
 def like_classes(model: WideModel, modes: Modes, states: Array) -> Array:
     """A label for each coordinate."""
+    if (engine := model.process._engine) is not None:  # A model's text also shows copies whose neighbours differ.
+        return engine.like_coordinates()
     jumps, enabled, size = model.jumps, model.enabled(states), states.shape[1]
     rates = sparse.csr_array((enabled.rates, enabled.kinds, enabled.offsets), (len(states), len(jumps.offsets) - 1))
     touches = sparse.csr_array((np.exp(np.sin(jumps.sizes)), jumps.coordinates, jumps.offsets), (rates.shape[1], size))

@@ -44,7 +44,7 @@ class Properties:
             starts = (terms.constant(own.initial) for own in network.variables)
             return terms.joined("&", map(partial(terms.apply, "="), columns, starts))
 
-        built_in = {"init": is_initial, "deadlock": lambda: terms.apply("=", network.total_weight, terms.constant(0))}
+        built_in = {"init": is_initial, "deadlock": lambda: network.is_deadlock}
         return cls(reading, Scope(terms, dict(reading.names), built_in | dict(reading.labels)))
 
     def stored(self, text: str, file: str, constants: Constants) -> dict[str, Callable[[], Query]]:

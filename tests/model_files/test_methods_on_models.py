@@ -1,0 +1,137 @@
+"""The rest of the library, on problems from a model file."""
+
+import json
+import math
+import pickle
+
+import joblib
+import numpy as np
+import pytest
+from own_models import QUEUE, is_right, overflow, parts, parts_down_by, read, stations, stations_stuck_by
+from scipy import stats
+
+import adaptvr as av
+from adaptvr._command_line import main
+
+FILLS = 'P=? [ n>0 U "full" ]'
+
+
+def test_copies_of_a_module_that_are_far_too_many_to_list(tmp_path):
+    result = av.estimate(read(tmp_path, parts(40, 9)).query('P=? [ F<=5 "down" ]'), rtol=0.02, rng=0)
+    assert is_right(result, parts_down_by(40, 9, 5), 0.02) and "on 1 failure mode" in result.method
+    assert "s39=" in repr(result.modes[0]) and repr(pickle.loads(pickle.dumps(result)).modes) == repr(result.modes)
+
+
+def test_a_deadlock_is_read_as_one_failure_mode(tmp_path):
+    result = av.estimate(read(tmp_path, stations(24)).query('P=? [ F<=1 "deadlock" ]'), rtol=0.02, rng=0)
+    assert is_right(result, stations_stuck_by(24, 1), 0.02) and "on 1 failure mode" in result.method
+
+
+def test_very_long_paths_are_sampled_plainly(tmp_path):
+    text = "ctmc module m x : int; y : int; [] true -> 3e4 : (x'=x+1); [] true -> 1e4 : (y'=y+1); endmodule"
+    result = av.estimate(read(tmp_path, text).query("P=? [ F=1 x-y>19900 ]"), rtol=0.1, rng=0)
+    assert is_right(result, stats.skellam.sf(19900, 3e4, 1e4), 0.1)
+
+
+def test_counts_that_nothing_reads_are_left_out(tmp_path):
+    text = QUEUE.replace("(n'=n-1)", "(n'=n-1) & (gone'=gone+1)").replace("endmodule", "gone : int; endmodule")
+    model = read(tmp_path, text, size=30)
+    result = av.estimate(model.query(FILLS), rng=0)
+    assert result.mean == pytest.approx(overflow(30)) and "all 29 states" in result.method
+    served = av.estimate(model.query('R{"served"}=? [ C<=3 ]'), rng=0)
+    assert av.estimate(model.mean("gone", time=3), rng=0).mean == pytest.approx(served.mean)
+
+
+def test_a_rare_heavy_reward_is_not_missed_by_plain_paths(tmp_path):
+    text = """ctmc module m x : int; y : int; broken : bool;
+    [] true -> 300 : (x'=x+1) + 300 : (y'=y+1); [] true -> 1e-7 : (broken'=true); endmodule"""
+    with pytest.warns(av.AccuracyWarning, match="almost never drawn"):
+        av.monte_carlo(read(tmp_path, text).mean("x + y + (broken ? 1e11 : 0)", time=1), n=2000, rng=0)
+
+
+def test_training_resumes_and_is_saved(tmp_path):
+    def problem(size=30):
+        return read(tmp_path, QUEUE, size=size).query(FILLS)
+
+    options = {"rng": 0, "checkpoint": tmp_path / "run.safetensors"}
+    av.train(problem(), av.NeuralNet(), max_steps=2, **options)
+    av.train(problem(), av.NeuralNet(), max_steps=4, **options).save(tmp_path / "net.safetensors")
+    net = av.load(tmp_path / "net.safetensors")
+    assert len(net.history) == 4 and is_right(av.importance_sampling(problem(), net, n=4000, rng=1), overflow(30), 0.02)
+    with pytest.raises(ValueError, match="run"):
+        av.train(problem(31), av.NeuralNet(), max_steps=5, **options)
+
+
+def test_a_family_over_a_constant(tmp_path):
+    family = av.Family(lambda arrival: read(tmp_path, QUEUE, size=20, arrival=arrival).query(FILLS), arrival=(0.5, 1.5))
+    values = av.train(family, rng=0)
+    result = av.importance_sampling(family.at(arrival=0.8), values.at(arrival=0.8), n=2000, rng=1)
+    assert is_right(result, overflow(20, 0.8), 0.02)
+
+
+def test_sensitivity_to_a_constant(tmp_path):
+    def slope(text, rtol):
+        return av.sensitivity(
+            lambda own: read(tmp_path, QUEUE, size=20, arrival=own).query(text), 1.0, rtol=rtol, rng=0
+        )
+
+    assert is_right(slope(FILLS, 0.01), (overflow(20, 1 + 1e-6) - overflow(20, 1 - 1e-6)) / 2e-6, 0.01)
+    assert is_right(slope("T=? [ F n=0 ]", 0.05), 1.0, 0.05)  # The time is nearly 1 / (2 − arrival).
+
+
+def test_splitting_with_a_score_in_the_models_words(tmp_path):
+    model = read(tmp_path, QUEUE, size=14)
+    assert is_right(av.splitting(model.query(FILLS), model.function("n"), rtol=0.05, rng=0), overflow(14), 0.05)
+
+
+def test_paths_are_printed_with_the_models_names(tmp_path):
+    problem = read(tmp_path, QUEUE, size=6).query(FILLS)
+    result = av.estimate(problem, rng=0)
+    path = av.most_likely_path(problem, result.approximator)
+    assert repr(path) == "5 steps with probability 4.1e-3,\n  from n=1\n  [arrive] 5 times: n=6"
+    assert repr(result.modes[0]).startswith("100.0% of the estimate ends at n=6,\n  from n=1\n")
+    share, point, _ = result.modes[0]
+    assert share == pytest.approx(1) and point.tolist() == [6]
+
+
+def test_workers_get_the_model_and_change_nothing(tmp_path):
+    from distributed import Client
+
+    model = pickle.loads(pickle.dumps(read(tmp_path, parts(20, 2, failure=0.1))))
+    problem = model.mean("failed", time=2)
+    alone = av.monte_carlo(problem, n=20_000, rng=0)
+    assert is_right(alone, 20 / 11 * (1 - math.exp(-2.2)), 0.02)
+    with Client(n_workers=1, threads_per_worker=2, dashboard_address=None), joblib.parallel_config(backend="dask"):
+        assert av.monte_carlo(problem, n=20_000, rng=0, n_jobs=2).mean == alone.mean
+
+
+def test_budgets_hold_in_the_compiled_loops(tmp_path):
+    problem = read(tmp_path, parts(30, 30)).mean("failed", time=1e9)
+    with pytest.warns(av.AccuracyWarning):
+        assert av.estimate(problem, max_evaluations=50_000, rng=0).evaluations <= 50_000
+
+
+def test_a_replaced_target_is_respected(tmp_path):
+    problem = read(tmp_path, QUEUE, size=20).query(FILLS)
+    problem.target = lambda states: states[:, 0] >= 4
+    assert av.estimate(problem, rng=0).mean == pytest.approx(overflow(4))
+
+
+def test_the_command_line(tmp_path, capsys):
+    (path := tmp_path / "queue.sm").write_text(QUEUE)
+    (stored := tmp_path / "queue.csl").write_text(f'"fills": {FILLS.replace("=?", "<0.01")}')
+
+    def run(*words):
+        assert main([*map(str, words), "--json", "--quiet"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    assert run("estimate", path, "size=9,arrival=0.5", "--property", FILLS)["mean"] == pytest.approx(overflow(9, 0.5))
+    assert run("estimate", path, "size=9", "--properties", stored)["verdict"] == "true"
+    assert run("estimate", path, "size=60", "--mean", "n", "--time", "inf")["mean"] == pytest.approx(1)
+    saved = tmp_path / "family.safetensors"
+    run("train", path, "size=9", "arrival=0.5:1.5", "--property", FILLS, "-o", saved, "--max-steps", 3, "--seed", 0)
+    reused = run("estimate", path, "size=9", "arrival=0.7", "--properties", stored, "--using", saved, "--seed", 0)
+    assert np.abs(reused["mean"] - overflow(9, 0.7)) < 4 * reused["standard_error"] < 0.03 * reused["mean"]
+    assert reused["verdict"] == "true"
+    assert main(["estimate", str(path), "size=9"]) == 2 and "--property" in capsys.readouterr().err
+    assert main(["estimate", str(path), "--property", FILLS]) == 1 and "line 2, column 11" in capsys.readouterr().err
