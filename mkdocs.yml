@@ -62,6 +62,7 @@ nav:
       - Error bars: error-bars.md
   - Kinds of problem:
       - Discrete chains: models.md
+      - PRISM, JANI and SBML files: model-files.md
       - Wide chains and long missions: wide-chains.md
       - Rewards and events over time: over-time.md
       - Long-run quantities: long-run.md

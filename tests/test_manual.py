@@ -38,12 +38,13 @@ def test_docs(page):
 
 
 def test_the_commands_in_the_manual():
-    shutil.copytree(ROOT / "checkpoints", "checkpoints")
+    for folder in ("checkpoints", "examples"):
+        shutil.copytree(ROOT / folder, folder)
     text = "".join(
         (ROOT / page).read_text(encoding="utf-8") for page in ("docs/command-line.md", "checkpoints/README.md")
     )
     commands = re.findall(r"^(?:\$ )?adaptvr (.*)", text, flags=re.MULTILINE)
-    assert [main(shlex.split(command)) for command in commands] == [0] * 5
+    assert [main(shlex.split(command)) for command in commands] == [0] * 7
 
 
 def test_the_api_pages_have_every_public_name_and_no_other():

@@ -33,8 +33,7 @@ from adaptvr._chains.sampling.measures import Plain
 from adaptvr._chains.sampling.plain_walk import PlainWalk, has_compiled_walk
 from adaptvr._chains.tuning import (
     COMPILED_PATHS,
-    COMPILED_PILOT_STEPS,
-    COMPILED_STEP_WORK,
+    COMPILED_PILOT_WORK,
     DIRECT_WORK,
     FEWEST_PAYING_PATHS,
     GENERAL_STEP_WORK,
@@ -68,18 +67,15 @@ class Pilot:
     ran_out: bool = False  # Its share of the budget ended before its first paths did.
 
     @classmethod
-    def of(cls, chain: Chain, request: Request, compiled_steps: float = COMPILED_PILOT_STEPS[0]) -> Pilot:
+    def of(cls, chain: Chain, request: Request, compiled_work: float = COMPILED_PILOT_WORK[0]) -> Pilot:
         """A few paths first, and more only if those were short."""
         walk, rng = walk_on(chain, None, Plain(chain.discount)), request.spare_rng().spawn(1)[0]
         source, budget = PathSource(chain, walk, PILOT_LENGTH, "plain Monte Carlo"), request.budget.share(0.15)
         weight, size = 1 if isinstance(walk, PlainWalk) else GENERAL_STEP_WORK, len(chain.initial_state)
         steps, step_work, (fewest, most) = PILOT_STEPS / max(weight, size / 40), weight * (1 + size / 20), PILOT_PATHS
-        if walk.is_compiled:
-            source, steps, step_work = (
-                replace(source, max_length=walk.default_max_length),
-                compiled_steps,
-                COMPILED_STEP_WORK,
-            )
+        if walk.is_compiled and (engine := chain._untimed._engine) is not None:
+            source, step_work = replace(source, max_length=walk.default_max_length), engine.step_work
+            steps = compiled_work / step_work
         budget.limit = min(budget.limit, steps)
         with until_interrupt(), one_thread():
             tally = source.draw(fewest, rng, budget)
@@ -137,16 +133,20 @@ def planned(chain: Chain, request: Request, learner: Learner) -> Estimate:
     is_hopeless = is_vast(chain) and jump_process_of(chain).jumps.size > MOST_LISTED_JUMP_ENTRIES
     is_small = not is_hopeless and solver.is_small()
     is_hopeless |= is_wide(chain) and len(solver.listing.sizes) < VAST_DEPTH and solver.listing.count > SMALL_STAGE
-    pilot, (least, most, _) = Pilot() if is_small else Pilot.of(chain, request), DIRECT_WORK
+    (least, most, _), is_compiled = DIRECT_WORK, has_compiled_walk(chain)
+    # A compiled listing counts as small with far more states, and so plain paths may yet be quicker than solving them.
+    if is_small and is_compiled and (result := solver.attempt(least)) is not None:
+        return result
+    pilot = Pilot() if is_small and not is_compiled else Pilot.of(chain, request)
     if not is_hopeless and (result := solver.attempt(float(np.clip(pilot.work(request), least, most)))) is not None:
         return result
-    if has_compiled_walk(chain) and not is_hopeless:
+    if is_compiled and not is_hopeless:
         is_slow = pilot.ran_out or (pilot.is_usable and pilot.work(request) > DIRECT_WORK[2])
-        if is_slow and (result := solver.last_attempt()):
+        if is_slow and (result := solver.last_attempt()) is not None:
             return result
         # Training on long paths is slow, so it is worth a longer pilot to know what plain ones would cost.
         if not pilot.is_usable and (pilot.ran_out or pilot.path_work > LONG_PATH_WORK):
-            pilot = Pilot.of(chain, request, COMPILED_PILOT_STEPS[1])
+            pilot = Pilot.of(chain, request, COMPILED_PILOT_WORK[1])
     # Plain paths that score 0 or 1 have no rare branches to check, which would need all the successors of each state.
     run = ChainRun(chain, None, request, seeks_unseen=False) if is_wide(chain) else ChainRun.unlisted(chain, request)
     plan, plain = Plan(solver, pilot, run), None

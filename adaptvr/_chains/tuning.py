@@ -13,11 +13,11 @@ least-squares fit. Compiled loops must take these as arguments, as numba's cache
 
 # The pilot has a few paths and then up to many, of at most so many steps each and in all. More see rarer costs, slowly.
 PILOT_PATHS, PILOT_LENGTH, PILOT_STEPS = (64, 8192), 2000, 1_000_000
-# A model file's compiled pilot takes the first number of steps. If it then knows nothing, and a path is more than the
+# A model file's compiled pilot takes the first work. If it then knows nothing, and a path is more than the
 # third's work, it takes the second. Raising that tries plain sampling on longer paths.
-COMPILED_PILOT_STEPS, LONG_PATH_WORK = (2e6, 1e8), 1000
-# A compiled step costs this much work, and up to so many such paths are quicker than a net, however long they are.
-COMPILED_STEP_WORK, COMPILED_PATHS = 0.4, 2e6
+COMPILED_PILOT_WORK, LONG_PATH_WORK = (1e6, 5e7), 1000
+# Up to so many compiled paths are quicker than a net, however long they are.
+COMPILED_PATHS = 2e6
 # A plain step that makes every successor, and a step with a net, cost this much work. Raising one favours the others.
 GENERAL_STEP_WORK, NET_STEP_WORK = 4, 8
 # Plain sampling is used if it takes less work than this. Raising it trains less often.

@@ -18,7 +18,7 @@ from adaptvr._model_files.listing import PackedListing
 from adaptvr._model_files.machine import Machine
 from adaptvr._model_files.target_modes import written_mode
 from adaptvr._model_files.terms import FALSE, ZERO
-from adaptvr._model_files.tuning import STEPS_AT_A_TIME
+from adaptvr._model_files.tuning import LINES_PER_WORK, STEP_WORK, STEPS_AT_A_TIME
 
 
 class _Walkers(NamedTuple):
@@ -40,6 +40,10 @@ class CompiledEngine:
     earns_by_step: bool = True  # If false, the chain's horizon accounts for what its time earns.
     walks: bool = True
     window: float = math.inf  # If finite, the target counts only with this much time left, and ends no path before.
+
+    @property
+    def step_work(self) -> float:
+        return STEP_WORK + self.machine.program.code.lines / LINES_PER_WORK
 
     def listing(self, chain: Chain) -> PackedListing:
         return PackedListing(chain, self.machine, self.is_cycle, self.earns_by_step, self.window < math.inf)

@@ -19,7 +19,7 @@ from adaptvr._chains.problems.listing import Listing
 from adaptvr._model_files.machine import Machine, enlarged
 from adaptvr._model_files.network import Network
 from adaptvr._model_files.terms import ZERO
-from adaptvr._model_files.tuning import LOOK_AHEAD, MOST_LISTED_BYTES, MOST_STATES, STATES_AT_A_TIME
+from adaptvr._model_files.tuning import FEWEST_LOOKED_AT, LOOK_AHEAD, MOST_LISTED_BYTES, MOST_STATES, STATES_AT_A_TIME
 
 
 class Packing(NamedTuple):
@@ -76,8 +76,9 @@ class PackedListing(Listing):
         return int(np.searchsorted(self._store.depths[: self._found], len(self.sizes), side="right"))
 
     def grow(self, max_states: int, max_depth: int, budget: Budget) -> bool:
+        ahead = max(LOOK_AHEAD * max_states, FEWEST_LOOKED_AT)
         is_finite = all(own.is_bounded for own in self.machine.network.variables)
-        self._search(min(max_states * (LOOK_AHEAD if is_finite else 1), MOST_STATES), budget)
+        self._search(min(ahead if is_finite else max_states, MOST_STATES), budget)
         sizes = np.cumsum(np.bincount(self._store.depths[: self._found]))
         if not self.is_complete:
             sizes = sizes[sizes <= min(self._expanded, max_states)][:max_depth]

@@ -19,6 +19,7 @@ from adaptvr._base.typing import Array
 from adaptvr._model_files.limits import LARGEST_INTEGER, MOST_MOVES, MOST_UPDATES, MOST_VARIABLES
 from adaptvr._model_files.places import Place, shown
 from adaptvr._model_files.terms import ONE, TRUE, ZERO, Term, Terms
+from adaptvr._model_files.tuning import MOST_TRIED_VALUES
 
 
 class Variable(NamedTuple):
@@ -117,6 +118,18 @@ class Network:
     def at_start(self, term: Term) -> float:
         return float(self.terms.evaluated([term], self.start[None])[0, 0])
 
+    def possible_values(self, columns: set[int], guard: Term = TRUE) -> Array | None:
+        """States with every combination of these variables that the guard might allow, or None if they are too many."""
+        terms, order = self.terms, sorted(columns)
+        ranges = [range(self.variables[own].low, self.variables[own].high + 1) for own in order]
+        if math.prod(map(len, ranges)) > MOST_TRIED_VALUES:
+            return None
+        grid = np.stack(np.meshgrid(*ranges), axis=-1).reshape(-1, len(order))
+        states = np.zeros((len(grid), order[-1] + 1), np.int64)
+        states[:, order] = grid
+        conditions = [own for own in terms.parts("&", guard) if terms.columns([own]) <= columns]
+        return states[terms.evaluated(conditions, states).all(axis=1)]
+
     def weight(self, command: Command, updates: Iterable[Update] | None = None) -> Term:
         """Of some of a command's updates, by default all. It is 0 where the command is not enabled."""
         terms = self.terms
@@ -150,6 +163,12 @@ class Network:
         enabled = list(map(is_enabled, self.commands))
         parts = ([joined("|", map(enabled.__getitem__, part)) for part in own.parts] for own in self.actions)
         return apply("!", joined("|", (joined("&", own) for own in parts)))
+
+    @cached_property
+    def is_initial(self) -> Term:
+        terms = self.terms
+        pairs = ((terms.variable(column), terms.constant(own.initial)) for column, own in enumerate(self.variables))
+        return terms.joined("&", (terms.apply("=", *own) for own in pairs))
 
     def flow(self, rewards: Iterable[tuple[Term, Term]]) -> Term:
         """The mean reward in a unit of time, or in a step, from pairs of the weight of some moves and their reward.

@@ -22,7 +22,8 @@ from adaptvr._chains.problems.long_run import MeanHittingTime, SteadyState
 from adaptvr._chains.problems.questions import AccumulatedReward, Question, Reachability, RewardAtTime, Survival
 from adaptvr._model_files.engine import CompiledEngine
 from adaptvr._model_files.faults import names_of
-from adaptvr._model_files.machine import Machine
+from adaptvr._model_files.machine import Machine, Rules
+from adaptvr._model_files.network import Network
 from adaptvr._model_files.terms import FALSE
 
 
@@ -31,6 +32,7 @@ class FromModel(Problem):
 
     _machine: Machine
     _threshold: tuple[str, float] | None = None
+    _whole: Network | None = None  # A query has the model that it was asked of, before any variable was left out.
 
     @cached_property
     def _names(self) -> StateNames:  # type: ignore[override]
@@ -47,7 +49,16 @@ class FromModel(Problem):
         return replace(result, modes=modes, _threshold=self._threshold)
 
 
-class _Moving(FromModel, Chain):
+class _Posed(FromModel, Chain):
+    def _as_dynamics(self) -> Chain:
+        if (network := self._whole) is None:
+            return self
+        rules, goals = Rules(network.is_continuous, keeps_loops=not network.is_continuous), self._machine.goals
+        machine = Machine(network, goals, rules, self._machine.place)
+        return ModelProcess(machine, None, self.horizon) if network.is_continuous else ModelChain(machine)
+
+
+class _Moving(_Posed):
     """Its moves come straight from the machine, with no column for each kind that is not possible."""
 
     _may_never_stop = True
@@ -91,7 +102,13 @@ class ModelEvent(ModelProcess):
     @property
     def _engine(self) -> CompiledEngine | None:  # type: ignore[override]
         """The compiled loops would not see a set that the user has replaced."""
-        return CompiledEngine(self._machine) if (self.target, self.stop) == self._sets else None
+        if (self.target, self.stop) == self._sets:
+            return CompiledEngine(self._machine)
+        if self._whole is not None and self._whole.variables != self._machine.network.variables:
+            raise ValueError(
+                "This problem leaves out what its query does not read. For other sets, make another query."
+            )
+        return None
 
 
 class ModelChain(_Moving):
@@ -113,7 +130,7 @@ class ModelChain(_Moving):
         return 1.0 * self._machine.goal("pays", states)
 
 
-class Settled(FromModel, Chain):
+class Settled(_Posed):
     """A query that the initial state answers. It pays that in one step."""
 
     def __init__(self, machine: Machine, answer: float, is_probability: bool) -> None:

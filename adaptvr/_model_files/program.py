@@ -67,12 +67,7 @@ class Program:
         self.network, self.terms = network, network.terms
         self.updates = [(command, update) for command in network.commands for update in command.updates]
         self._firsts = offsets_of(np.array([len(own.updates) for own in network.commands], int)).tolist()
-        # A command that moves alone is an action by itself, so that a walk can refresh it alone.
-        self.actions = [
-            Action(action.name, parts)
-            for action in network.actions
-            for parts in ([((own,),) for own in action.parts[0]] if len(action.parts) == 1 else [action.parts])
-        ]
+        self.actions = separate_actions(network)
         choices = [
             [update for own in part for update in range(self._firsts[own], self._firsts[own + 1])]
             for action in self.actions
@@ -168,6 +163,15 @@ class Program:
                 users[command].append(number)
         actions = (sorted({action for own in readers for action in users[own]}) for readers in commands)
         return Code(one_block(self.terms, self._blocks)), Readers(*_rows(commands), *_rows(actions))
+
+
+def separate_actions(network: Network) -> list[Action]:
+    """A command that moves alone becomes an action by itself, so that it can be refreshed or dropped alone."""
+    return [
+        Action(action.name, parts)
+        for action in network.actions
+        for parts in ([((own,),) for own in action.parts[0]] if len(action.parts) == 1 else [action.parts])
+    ]
 
 
 def formula_code(terms: Terms, formulas: Sequence[Term]) -> Code:

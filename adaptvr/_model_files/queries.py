@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from adaptvr._model_files.fixed_jumps import with_fixed_jumps
 from adaptvr._model_files.later_values import LaterValues
 from adaptvr._model_files.machine import Goals, Machine, Rules
 from adaptvr._model_files.network import Action, Command, Network, Query, Update, Variable
@@ -26,7 +27,7 @@ from adaptvr._model_files.problems import (
     ModelSurvival,
     Settled,
 )
-from adaptvr._model_files.reductions import with_fixed_jumps, without_unread_counts
+from adaptvr._model_files.slicing import sliced
 from adaptvr._model_files.terms import FALSE, ONE, TRUE, Term
 
 LONGEST_TIME = 1e15
@@ -41,7 +42,7 @@ def problem_for(network: Network, query: Query) -> FromModel:
     asked = _Asked(network, query)
     kinds = {"next": asked.next, "total": asked.total, "at time": asked.at_time, "long run": asked.long_run}
     problem = kinds.get(query.kind, asked.event)()
-    problem._threshold = query.threshold
+    problem._threshold, problem._whole = query.threshold, network
     return problem
 
 
@@ -51,7 +52,7 @@ class _Asked:
         self.time: Any = None if query.last == math.inf else query.last if network.is_continuous else int(query.last)
 
     def _dynamics(self, goals: Goals, kind: type[ModelProcess] = ModelProcess, **rules: bool) -> Any:
-        network = without_unread_counts(self.network, goals)
+        network = sliced(self.network, goals)
         if self.time is not None and not network.is_continuous:
             return ModelChain(Machine(network, goals, Rules(False, keeps_loops=True), self.query.place))
         network, jumps = with_fixed_jumps(network) or (network, None)
@@ -109,7 +110,7 @@ class _Asked:
         """The mean, at the first time, of the answer from then on. The process stays where `hold` has failed."""
         network, query, terms = self.network, self.query, self.terms
         held = tuple(own._replace(guard=terms.apply("&", own.guard, query.hold)) for own in network.commands)
-        network = without_unread_counts(replace(network, commands=held), [goal, query.hold])
+        network = sliced(replace(network, commands=held), Goals(pays=goal, final=query.hold))
         process = ModelProcess(Machine(network, Goals(), Rules(True), query.place), None)
         problem = ModelRewardAtTime(process, LaterValues.of(process, query._replace(goal=goal)), query.first)
         problem._is_probability, problem._has_compiled_walk = True, False

@@ -40,6 +40,30 @@ def test_counts_that_nothing_reads_are_left_out(tmp_path):
     assert result.mean == pytest.approx(overflow(30)) and "all 29 states" in result.method
     served = av.estimate(model.query('R{"served"}=? [ C<=3 ]'), rng=0)
     assert av.estimate(model.mean("gone", time=3), rng=0).mean == pytest.approx(served.mean)
+    other = av.RewardAtTime(model.query(FILLS), lambda states: states[:, 1], time=3)
+    assert av.estimate(other, rng=0).mean == pytest.approx(served.mean)
+
+
+def visits(rounds, most):
+    """In each round one of ten rooms is visited, and its tally rises unless it is full."""
+    tallies = "".join(
+        f"t{i} : [0..{most}]; [] room={i} & t{i}<{most} -> (t{i}'=t{i}+1) & (room'=10);\n" for i in range(10)
+    )
+    choice = " + ".join(f"0.1 : (room'={i}) & (left'=left-1)" for i in range(10))
+    return f"dtmc module m left : [0..{rounds}] init {rounds}; room : [0..10] init 10; {tallies} [] room=10 & left>0 -> {choice}; endmodule"
+
+
+def test_tallies_are_left_out_only_if_they_never_block(tmp_path):
+    result = av.estimate(read(tmp_path, visits(30, 30)).query("P=? [ F t0>20 ]"), rng=0)
+    assert result.mean == pytest.approx(stats.binom.sf(20, 30, 0.1)) and "solved on all" in result.method
+    # A third visit to a room is a deadlock, so the last round is not begun if the first three went to one room.
+    assert av.estimate(read(tmp_path, visits(4, 2)).query("P=? [ F left=0 ]"), rng=0).mean == pytest.approx(0.99)
+
+
+def test_an_unread_variable_is_still_held_to_its_range(tmp_path):
+    text = QUEUE.replace("(n'=n-1)", "(n'=n-1) & (gone'=gone+1)").replace("endmodule", "gone : [0..3]; endmodule")
+    with pytest.raises(ValueError, match="sets `gone` to 4"):
+        av.estimate(read(tmp_path, text, size=10**6).query("P=? [ n>0 U n=9 ]"), rng=0)
 
 
 def test_a_rare_heavy_reward_is_not_missed_by_plain_paths(tmp_path):

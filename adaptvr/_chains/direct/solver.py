@@ -55,6 +55,7 @@ class Solver(ABC):
 
     widest = math.inf  # A truncation has at most this many states at one distance.
     state_work = WORK_PER_SOLVED_STATE
+    _refused_work = 0.0  # This was too little for the last truncation that failed.
     visited: Array | None = None  # A truncation that lacks any of these states is not tried.
 
     def __init__(self, chain: Chain, listed: Chain, request: Request) -> None:
@@ -98,6 +99,8 @@ class Solver(ABC):
                     limit = min(2 * limit, most)
                 elif (result := self._truncated(work, budget)) or len(self.listing.sizes) < depth or depth >= deepest:
                     return result
+                elif work <= self._refused_work:  # A deeper one would take more still.
+                    return None
                 else:
                     depth *= 2
             return self._whole(work, budget) or self._truncated(work, budget)
@@ -112,7 +115,8 @@ class Solver(ABC):
     def _truncated(self, work: float, budget: Budget) -> Estimate | None:
         sizes = np.array(self.listing.sizes, dtype=int)
         sizes = sizes[np.maximum.accumulate(np.diff(sizes, prepend=0)) <= self.widest]
-        if len(sizes) <= self._truncated_depth or sizes[-1] < SMALL_STAGE / 100:
+        was_tried = len(sizes) <= self._truncated_depth and not 0 < 4 * self._refused_work < work
+        if was_tried or len(sizes) == 0 or sizes[-1] < SMALL_STAGE / 100:
             return None
         # Nothing bounds what lies beyond, so a listing that the budget has ended early is no evidence.
         is_shallow = len(sizes) < LISTING_DEPTHS[0] and self.listing.count < LARGE_STAGE
@@ -129,6 +133,7 @@ class Solver(ABC):
             if stages and not self._is_promising(stages, depths[-1]):
                 return None
             if (solved := self._solved(self.listing.graph.first(sizes[depth]), work, budget)) is None:
+                self._refused_work = work
                 return None
             earlier = [own for depth_of, own in stages.items() if 1.9 * sizes[depth_of] < sizes[depth]]
             error, stages[depth] = self._left_out(solved, earlier[-1] if earlier else None), solved

@@ -35,6 +35,8 @@ class Engine(Protocol):
 
     @property
     def walks(self) -> bool: ...
+    @property
+    def step_work(self) -> float: ...
     def listing(self, chain: Chain) -> Any: ...
     def mode_at(self, hit: Array, ranges: Array, jumps: Array) -> Any: ...
     def like_coordinates(self) -> Array: ...
@@ -175,6 +177,10 @@ class Chain(Problem, ABC):
     @property
     def _untimed(self) -> Chain:
         """The same chain without the coordinate for its horizon."""
+        return self
+
+    def _as_dynamics(self) -> Chain:
+        """The chain whose moves another question should follow. This one may have left out what it does not need."""
         return self
 
     def _untimed_states(self, states: Array) -> Array:

@@ -212,7 +212,7 @@ class MeanHittingTime(LongRun):
     def __init__(self, process: JumpProcess) -> None:
         if require_kind(process, JumpProcess, "`process` must be a JumpProcess that has a `target`").target is None:
             raise TypeError("`process` must be a JumpProcess that has a `target`.")
-        self.dynamics, self._target = process, cast(StateFunction, process.target)
+        self.dynamics, self._target = process._as_dynamics(), cast(StateFunction, process.target)
 
     def _learned_chain(self, centre: float = 0.0, return_cost: float = 0.0) -> Chain:
         return Cycle(self.dynamics, None, self._target, exit_cost=1.0)

@@ -26,7 +26,7 @@ def as_dynamics(dynamics: Chain | Matrix, initial_state: int | None, name: str) 
     if initial_state is not None:
         raise ValueError("`initial_state` is for a matrix. Set it on the chain that you pass as `dynamics`.")
     require_chain(require_kind(dynamics, Chain, f"{name} needs a JumpProcess, another Chain or a transition matrix"))  # type: ignore[type-abstract]
-    return cast(Chain, dynamics)
+    return cast(Chain, dynamics)._as_dynamics()
 
 
 def state_function(

@@ -13,9 +13,9 @@ from adaptvr._model_files.jani.document import Object, by_name, parsed
 from adaptvr._model_files.jani.expressions import Expressions, Moment, Scope, Symbol
 from adaptvr._model_files.jani.properties import Properties
 from adaptvr._model_files.jani.rewards import MoveReward
-from adaptvr._model_files.network import Constants, Network, Reading, Reward
+from adaptvr._model_files.network import Constants, Reading, Reward
 from adaptvr._model_files.places import located, shown
-from adaptvr._model_files.terms import ZERO, Term
+from adaptvr._model_files.terms import ZERO
 
 T = TypeVar("T")
 
@@ -78,8 +78,8 @@ def _reading(root: Object, declarations: Declarations, system: System) -> Readin
         return Reward(expressions.value(symbol), on_moves.flow() if on_moves.is_assigned else ZERO)
 
     expressions.predicates = {
-        "initial": functools.cache(lambda: _is_initial(network, declarations)),
-        "deadlock": lambda: network.terms.apply("=", network.total_weight, ZERO),
+        "initial": lambda: network.is_initial,
+        "deadlock": lambda: network.is_deadlock,
     }
     scope = declarations.scope
     names = {
@@ -100,15 +100,4 @@ def _reading(root: Object, declarations: Declarations, system: System) -> Readin
             for name, node in by_name(root.entries("properties"), "property").items()
         },
         settable=tuple(declarations.constants),
-    )
-
-
-def _is_initial(network: Network, declarations: Declarations) -> Term:
-    terms = network.terms
-    return terms.joined(
-        "&",
-        (
-            terms.apply("=", terms.number(declarations.expressions.value(symbol)), terms.constant(own.initial))
-            for (symbol, _, _), own in zip(declarations.columns, network.variables, strict=True)
-        ),
     )

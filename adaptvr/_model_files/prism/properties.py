@@ -38,13 +38,7 @@ class Properties:
     @classmethod
     def of(cls, reading: Reading) -> Properties:
         network, terms = reading.network, reading.network.terms
-
-        def is_initial() -> Term:
-            columns = (terms.variable(column) for column in range(len(network.variables)))
-            starts = (terms.constant(own.initial) for own in network.variables)
-            return terms.joined("&", map(partial(terms.apply, "="), columns, starts))
-
-        built_in = {"init": is_initial, "deadlock": lambda: network.is_deadlock}
+        built_in = {"init": lambda: network.is_initial, "deadlock": lambda: network.is_deadlock}
         return cls(reading, Scope(terms, dict(reading.names), built_in | dict(reading.labels)))
 
     def stored(self, text: str, file: str, constants: Constants) -> dict[str, Callable[[], Query]]:
