@@ -1,7 +1,7 @@
 """Which variables play the same part in a model, as those of renamed modules do, or the places of a ring.
 
 It is colour refinement (Weisfeiler and Leman, 1968). A variable starts with the colour of its range, and then takes on
-those of the commands that read or set it. A net shares weights within a colour, so a false likeness costs only variance.
+those of the commands that read or set it. A net shares weights within a colour, so a mistake costs only variance.
 """
 
 from __future__ import annotations

@@ -21,7 +21,8 @@ def with_fixed_jumps(network: Network) -> tuple[Network, Array] | None:
     An update such as ``x'=0`` becomes one for each jump that it can make.
     """
     size, moves = len(network.variables), sum(map(network.move_count, network.actions))
-    commands, jumps, most = [], [], SPLITTING_GROWTH * sum(len(own.updates) for own in network.commands) + 64
+    jumps: list[dict[int, int]] = []
+    commands, most = [], SPLITTING_GROWTH * sum(len(own.updates) for own in network.commands) + 64
     if not 0 < moves * size <= MOST_JUMP_ENTRIES:
         return None
     for command in network.commands:

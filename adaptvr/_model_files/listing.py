@@ -52,6 +52,8 @@ class Store(NamedTuple):
 
 
 class PackedListing(Listing):
+    chain: Chain
+
     def __init__(
         self, chain: Chain, machine: Machine, ends_at_start: bool, earns_by_step: bool, pays_in_passing: bool = False
     ) -> None:

@@ -13,13 +13,13 @@ UNPAID, PAID = -1, -2  # A branch that ends the path has one of these as its tar
 
 
 @bare_kernel(inline=True)
-def _put(packing: Any, key: Array, column: int, value: int) -> None:
+def _put(packing: Any, key: Array, column: int, value: Any) -> None:
     word, shift = packing.words[column], packing.shifts[column]
     key[word] = key[word] & ~(packing.masks[column] << shift) | (value - packing.lows[column]) << shift
 
 
 @bare_kernel(inline=True)
-def _slot(keys: Array, slots: Array, key: Array) -> int:
+def _slot(keys: Array, slots: Array, key: Array) -> Any:
     """Where the key is in the hash table, or else where it would go."""
     digest = np.uint64(0)
     for word in range(len(key)):
@@ -83,7 +83,7 @@ def search(
             for own in range(changes):
                 _put(packing, key, tables.columns[room.slots[own]], np.int64(room.out[room.slots[own]]))
             slot = _slot(store.keys, store.slots, key)
-            target = np.int64(store.slots[slot])
+            target: Any = np.int64(store.slots[slot])
             if target < 0:
                 for column in range(len(state)):
                     successor[column] = state[column]

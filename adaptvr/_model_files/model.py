@@ -8,7 +8,7 @@ import numbers
 import os
 import threading
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -210,7 +210,7 @@ def _checked(constants: Mapping[str, Any] | None) -> Constants:
     checked = {}
     for name, value in (constants or {}).items():
         value = value.item() if isinstance(value, np.generic | np.ndarray) and np.ndim(value) == 0 else value
-        if not isinstance(value, numbers.Real) or not abs(value) < 1e308:
+        if not (isinstance(value, numbers.Real) and abs(cast(float, value)) < 1e308):
             raise ValueError(f"The constant {name!r:.60} must be a finite number or a boolean, but got {value!r:.60}.")
         checked[_text("A constant's name", name)] = value if isinstance(value, int) else float(value)
     return checked

@@ -120,7 +120,8 @@ def _refreshed(
 @bare_kernel()
 def walk(
     codes: Any, tables: Any, readers: Any, rules: Any, room: Any, sums: Array, stamps: Array, generator: Any,
-    paths: Any, exploration: Any, is_timed: bool, window: float, has_goal: Any, path: int, allowed: int, max_length: int,
+    paths: Any, exploration: Any, is_timed: bool, window: float, has_goal: Any, path: int, allowed: int,
+    max_length: int,
 ) -> tuple[int, int, int]:  # fmt: skip
     """Go on from number `path` for `allowed` steps. Returns the next path, the steps taken, and a status or FAULT.
 

@@ -98,8 +98,8 @@ def _holding(network: Network, held: Iterable[int]) -> Network:
 def _without_tallies(network: Network, goals: Goals) -> Network:
     """A *tally* only counts up, and is read only by guards such as ``n<MAX`` that keep it in its range.
 
-    If the sum of all the tallies is too small for any such guard to fail, they affect nothing. That is proved by listing
-    the model with the one sum in their place.
+    If the sum of all the tallies is too small for any such guard to fail, they affect nothing. That is proved by
+    listing the model with the one sum in their place.
     """
     if len(rooms := _tallies(network, goals)) < 2:
         return network
@@ -127,7 +127,7 @@ def _without_tallies(network: Network, goals: Goals) -> Network:
 
 def _tallies(network: Network, goals: Goals) -> dict[int, int]:
     """For each, how far it can rise before a guard that reads it changes."""
-    terms, guards, others = network.terms, defaultdict(list), list(goals)
+    terms, guards, others = network.terms, defaultdict[int, list[Term]](list), list(goals)
     writers: dict[int, list[tuple[Command, Term]]] = defaultdict(list)
     for command in network.commands:
         for part in terms.parts("&", command.guard):

@@ -210,7 +210,7 @@ def _result_type(operation: str, types: list[Type]) -> Type:
     return "real" if is_real else "int"
 
 
-_REWRITTEN: dict[str, Callable[..., Term]] = {
+_REWRITTEN: dict[str, Any] = {
     ">": lambda terms, x, y: terms.apply("<", y, x),
     ">=": lambda terms, x, y: terms.apply("<=", y, x),
     "!=": lambda terms, x, y: terms.apply("!", terms.apply("=", x, y)),

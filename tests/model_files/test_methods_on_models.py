@@ -50,7 +50,8 @@ def visits(rounds, most):
         f"t{i} : [0..{most}]; [] room={i} & t{i}<{most} -> (t{i}'=t{i}+1) & (room'=10);\n" for i in range(10)
     )
     choice = " + ".join(f"0.1 : (room'={i}) & (left'=left-1)" for i in range(10))
-    return f"dtmc module m left : [0..{rounds}] init {rounds}; room : [0..10] init 10; {tallies} [] room=10 & left>0 -> {choice}; endmodule"
+    counters = f"left : [0..{rounds}] init {rounds}; room : [0..10] init 10;"
+    return f"dtmc module m {counters} {tallies} [] room=10 & left>0 -> {choice}; endmodule"
 
 
 def test_tallies_are_left_out_only_if_they_never_block(tmp_path):

@@ -59,7 +59,8 @@ def test_formulas_are_written_out_before_renaming(tmp_path):
 @pytest.mark.parametrize(
     ("expression", "value"),
     [
-        ("7/2", 3.5), ("1-2-3", -4), ("2*3+4/8", 6.5), ("-n^2", 1), ("2^3^2", 64), ("mod(-n,3)", 2), ("floor(-n/2)", -1),
+        ("7/2", 3.5), ("1-2-3", -4), ("2*3+4/8", 6.5), ("-n^2", 1), ("2^3^2", 64), ("mod(-n,3)", 2),
+        ("floor(-n/2)", -1),
         ("ceil(n/2)", 1), ("round(-n*1.5)", -1), ("log(8*n,2)", 3), ("func(max,n,4,2)", 4), ("min(n,0.5)", 0.5),
         ("pow(n+1,-1)", 0.5), ("n=1 ? 2 : n=2 ? 3 : 4", 2), ("!n=2 & n<2 | false", 1), ("false => false => false", 1),
         ("n>0 <=> n>5", 0), ("1e2 + .5 + 1.", 101.5), ("(n=1) != (n=2)", 1),
@@ -151,23 +152,41 @@ ONE = "dtmc\nmodule m\n x : [0..2];\n"
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (ONE + " [] x=0 -> (x'=1)\nendmodule", "line 5, column 1: Syntax error. Unexpected `endmodule`. Expected `&` or `;`"),
+        (
+            ONE + " [] x=0 -> (x'=1)\nendmodule",
+            "line 5, column 1: Syntax error. Unexpected `endmodule`. Expected `&` or `;`",
+        ),
         (ONE + " [] x=0 -> (x=1);\nendmodule", "line 4, column 17: Syntax error"),
         (ONE + " [] x # 0", "line 4, column 7: Syntax error. Unexpected character '#'"),
         (ONE, "line 3, column 13: Syntax error. Unexpected end of the text"),
-        ("dtmc const a; const double b;\nconst c=1; module m x : [0..a]; endmodule", "line 1, column 12: The constants `a`, `b` have"),
-        (ONE + " [] true -> (x'=x+1);\nendmodule", "line 4, column 2: An update in `m` sets `x` to 3, out of its range [0..2]."),
+        (
+            "dtmc const a; const double b;\nconst c=1; module m x : [0..a]; endmodule",
+            "line 1, column 12: The constants `a`, `b` have",
+        ),
+        (
+            ONE + " [] true -> (x'=x+1);\nendmodule",
+            "line 4, column 2: An update in `m` sets `x` to 3, out of its range [0..2].",
+        ),
         (ONE + " b : bool; [] true -> (x'=x-1);\nendmodule", "This is in the state (x=0, b=false)"),
         (ONE + " [] true -> (x'=(x+1)/2);\nendmodule", "sets `x` to 0.5, which is not an integer"),
-        (ONE + " [] x=0 -> 0.5 : (x'=1) + 0.4 : (x'=2);\nendmodule", "line 4, column 2: The probabilities (0.5, 0.4) sum to 0.9"),
+        (
+            ONE + " [] x=0 -> 0.5 : (x'=1) + 0.4 : (x'=2);\nendmodule",
+            "line 4, column 2: The probabilities (0.5, 0.4) sum to 0.9",
+        ),
         (ONE + " [] x=0 -> 1.5 : (x'=1) + -0.5 : (x'=2);\nendmodule", "A probability in `m` is -0.5"),
         ("ctmc module m x : [0..2]; [] true -> 1/x : (x'=1); endmodule", "A rate in `m` is inf"),
         ("// a\n mdp module m x : bool; endmodule", "line 2, column 2: This model is an MDP"),
         ("module m x : bool; endmodule", "names no type, which in PRISM means an MDP"),
         ("pta module m c : clock; invariant c<1 endinvariant endmodule", "timed automaton"),
-        (ONE + "endmodule\ninit x<2 endinit", "line 5, column 1: The model has several initial states, which differ in `x`"),
+        (
+            ONE + "endmodule\ninit x<2 endinit",
+            "line 5, column 1: The model has several initial states, which differ in `x`",
+        ),
         (ONE + "endmodule init x=3 endinit", "No initial state"),
-        (ONE + " [] xx=0 -> true; endmodule", "line 4, column 5: There is no variable, constant or formula `xx`. Did you mean `x`?"),
+        (
+            ONE + " [] xx=0 -> true; endmodule",
+            "line 4, column 5: There is no variable, constant or formula `xx`. Did you mean `x`?",
+        ),
         (ONE + " [] x -> true; endmodule", "A guard must be true or false, but is an integer"),
         (ONE + " [] x+true>0 -> true; endmodule", "line 4, column 6: `+` takes numbers"),
         (ONE + "endmodule module n y : bool; [] y -> (x'=1); endmodule", "sets `x`, which belongs to `m`"),
@@ -179,7 +198,7 @@ ONE = "dtmc\nmodule m\n x : [0..2];\n"
         ("dtmc module m x : [0..1e30]; endmodule", "beyond ±2^53"),
         ("", "The file is empty"),
     ],
-)  # fmt: skip
+)
 def test_bad_models(tmp_path, text, message):
     with pytest.raises(ValueError, match=r"model\.prism.*" + re.escape(message)):
         av.estimate(read(tmp_path, text).query("P=? [ F x=7 ]"), rng=0)

@@ -57,7 +57,7 @@ class Transient:
     def solved(self, most_work: float, budget: Budget, everywhere: bool = False) -> Values | None:
         """By the quickest method, or None if it needs more than `most_work` multiplications.
 
-        Implicit steps are accurate only in the first state, so they are not used for values that are wanted `everywhere`.
+        Implicit steps are accurate only in the first state, so they are not used if values are wanted `everywhere`.
         """
         size = len(self.exits)
         series = (self._jumps + 10 * math.sqrt(self._jumps) + 30) * (self.moves.nnz + 6 * size) * self.flows.shape[1]

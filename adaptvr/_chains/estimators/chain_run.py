@@ -70,7 +70,7 @@ class ChainRun:
     def _sampled(self, walk: BatchWalk | TableWalk, request: Request, method: str, found: Findings) -> Estimate:
         longest = request.max_length or walk.default_max_length
         # Compiled paths that score 0 or 1 have no rare branches to check.
-        is_binary = getattr(walk, "is_compiled", False) and self.chain._largest_value == 1
+        is_binary = walk.is_compiled and self.chain._largest_value == 1
         source = PathSource(self.chain, walk, longest, method, seeks_unseen=self.seeks_unseen and not is_binary)
         return self._sampled_from(source, request, found)
 

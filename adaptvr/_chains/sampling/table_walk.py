@@ -21,6 +21,7 @@ SHORT_ROW = 8  # Up to this many branches, a branch-free scan is faster than a b
 class TableWalk:
     """Draws the same distribution of paths as `BatchWalk`, from a graph. Only a closed one can be walked."""
 
+    is_compiled = False  # Its steps are, but they need a listing first.
     releases_gil = True
     default_max_length = 10_000_000
 
