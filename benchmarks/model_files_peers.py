@@ -30,8 +30,9 @@ def storm_answer(path, constants, property, is_sound=False):
     else:
         program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
         properties = stormpy.parse_properties(property, program)
-    if constants:
-        program, properties = stormpy.instantiate_constants(program, constants, properties)
+    if constants:  # As text, an integer will do for a real number.
+        given = ",".join(f"{name}={json.dumps(own)}" for name, own in constants.items())
+        program, properties = stormpy.instantiate_constants(program, given, properties)
     model = stormpy.build_model(program, properties)
     settings = {"environment": stormpy.environments.sound()} if is_sound else {}
     result = stormpy.model_checking(model, properties[0], only_initial_states=True, **settings)
