@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from adaptvr._api.dispatch import methods_for
+from adaptvr._api.sums import estimate_in_parts
 from adaptvr._base.advice import cut_short
 from adaptvr._base.calls import entry_point
 from adaptvr._base.estimate import Estimate, _Figures
@@ -84,7 +85,7 @@ def estimate(
     methods = methods_for(problem)
     try:
         reserve = _plain_reserve(methods, problem, request)
-        result = methods.estimate(problem, request)
+        result = estimate_in_parts(problem._parts, request) if problem._parts else methods.estimate(problem, request)
     except InfiniteMean as found:
         return request.finish(Estimate(_Figures(math.inf, 0.0, 0.0), n=0, method=f"exact: {found.args[0]}"))
     if reserve is not None and _says_something(reserve) and not _says_something(result):

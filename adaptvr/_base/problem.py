@@ -35,6 +35,7 @@ class Problem:
     """
 
     _hint = ""  # what to call instead, for the error of a function that does not take this kind
+    _parts: tuple[Problem, ...] = ()  # If it has any, `estimate` adds up their answers.
     _names: StateNames | None = None
 
     def _reported(self, result: Any) -> Any:

@@ -23,7 +23,7 @@ def with_fixed_jumps(network: Network) -> tuple[Network, Array] | None:
     size, moves = len(network.variables), sum(map(network.move_count, network.actions))
     jumps: list[dict[int, int]] = []
     commands, most = [], SPLITTING_GROWTH * sum(len(own.updates) for own in network.commands) + 64
-    if not 0 < moves * size <= MOST_JUMP_ENTRIES:
+    if network.copies or not 0 < moves * size <= MOST_JUMP_ENTRIES:
         return None
     for command in network.commands:
         updates = []

@@ -78,8 +78,8 @@ class PackedListing(Listing):
         return int(np.searchsorted(self._store.depths[: self._found], len(self.sizes), side="right"))
 
     def grow(self, max_states: int, max_depth: int, budget: Budget) -> bool:
-        ahead = max(LOOK_AHEAD * max_states, FEWEST_LOOKED_AT)
         is_finite = all(own.is_bounded for own in self.machine.network.variables)
+        ahead = max(LOOK_AHEAD * max_states, FEWEST_LOOKED_AT)
         self._search(min(ahead if is_finite else max_states, MOST_STATES), budget)
         sizes = np.cumsum(np.bincount(self._store.depths[: self._found]))
         if not self.is_complete:
@@ -166,6 +166,14 @@ class PackedListing(Listing):
             chances[own], (costs[own], stops[own]) = 1, self.chain._dead_end_results(states[:size][is_dead])
         branches = Branches(offsets, chances, costs, stops, store.kinds[:used].copy())
         return StateGraph(states, branches, np.where(stops, np.int32(-1), targets), 1.0)
+
+    def closed_graph(self) -> StateGraph:
+        if self.machine.goals.earns != ZERO and self.graph.branches.costs.min() >= 0:
+            graph = self.graph.closed()
+            if not (leads := graph.leads_to(graph.branches.stops)).all():
+                raise self.machine.never_ends(graph.states[np.argmin(leads)])
+            return graph
+        return super().closed_graph()
 
     def _require_an_end(self, graph: StateGraph) -> None:
         """The mean is infinite if any state that can be reached has no path to the target."""

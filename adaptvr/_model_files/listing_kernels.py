@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptvr._base.compile import bare_kernel
 from adaptvr._base.typing import Array
-from adaptvr._model_files.move_kernels import FAULT, assigned, formula, state_moves
+from adaptvr._model_files.move_kernels import FAULT, assigned, formula, sort_copies, state_moves
 
 ENDS, PAYS = 0, 1  # These are positions in `Goals`.
 UNPAID, PAID = -1, -2  # A branch that ends the path has one of these as its target.
@@ -59,6 +59,16 @@ def find(packing: Any, keys: Array, slots: Array, states: Array, key: Array, num
         numbers[row] = slots[_slot(keys, slots, key)]
 
 
+@bare_kernel(inline=True)
+def _arrive(tables: Any, room: Any, changes: int, state: Array, successor: Array) -> None:
+    for column in range(len(state)):
+        successor[column] = state[column]
+    for own in range(changes):
+        successor[tables.columns[room.slots[own]]] = np.int64(room.out[room.slots[own]])
+    if len(tables.groups):
+        sort_copies(tables.groups, tables.copied, successor)
+
+
 @bare_kernel()
 def search(
     code: int, goals: int, tables: Any, rules: Any, room: Any, packing: Any, store: Any, key: Array, rows: Array,
@@ -80,15 +90,17 @@ def search(
             for word in range(len(key)):
                 key[word] = store.keys[expanded, word]
             changes = assigned(tables, room.kinds[move], room)
-            for own in range(changes):
-                _put(packing, key, tables.columns[room.slots[own]], np.int64(room.out[room.slots[own]]))
+            if len(tables.groups):
+                _arrive(tables, room, changes, state, successor)
+                for column in range(len(state)):
+                    _put(packing, key, column, successor[column])
+            else:
+                for own in range(changes):
+                    _put(packing, key, tables.columns[room.slots[own]], np.int64(room.out[room.slots[own]]))
             slot = _slot(store.keys, store.slots, key)
             target: Any = np.int64(store.slots[slot])
             if target < 0:
-                for column in range(len(state)):
-                    successor[column] = state[column]
-                for own in range(changes):
-                    successor[tables.columns[room.slots[own]]] = np.int64(room.out[room.slots[own]])
+                _arrive(tables, room, changes, state, successor)
                 if formula(goals, ENDS, successor, room):
                     target = PAID if formula(goals, PAYS, successor, room) else UNPAID
                 else:

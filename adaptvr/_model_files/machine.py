@@ -41,9 +41,7 @@ class Room(NamedTuple):
     result: Array
     kinds: Array
     slots: Array
-    enabled: Array
-    firsts: Array
-    dials: Array
+    odometer: Array
 
 
 class Expanded(NamedTuple):
@@ -80,8 +78,8 @@ class Machine:
     def room(self) -> Room:
         """A new one for each call, as threads share the machine."""
         tables, moves = self.program.tables, self.kinds + 1
-        slots, parts = len(tables.columns) + 1, len(tables.choice_starts) + 1
-        integers = (np.empty(size, np.int64) for size in (moves, slots, len(tables.choices) + 1, parts, parts))
+        slots, choices = len(tables.columns) + 1, len(tables.choices) + 1
+        integers = (np.empty(shape, np.int64) for shape in (moves, slots, (3, choices)))
         return Room(np.zeros(slots), np.empty(moves), np.zeros(1), *integers)
 
     def expand(self, states: Array, draws: Array | None = None, evened: int = 0, arrives: bool = True) -> Expanded:

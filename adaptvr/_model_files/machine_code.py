@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import struct
+import weakref
 from collections import ChainMap, Counter
 from collections.abc import Iterable, MutableMapping, Sequence
 from typing import Any, NamedTuple
@@ -39,9 +40,18 @@ class Block(NamedTuple):
         return [self.guard, *(term for _, term in self.stores)]
 
 
-class Function(NamedTuple):
-    address: int
-    engine: Any  # The code lasts as long as this does.
+class Function:
+    """The code at its address lasts as long as this does."""
+
+    def __init__(self, engine: Any, context: Any) -> None:
+        self.address: int = engine.get_function_address("run")
+        # The engine must go first, and the garbage collector would take the two in any order.
+        weakref.finalize(self, _close, engine, context).atexit = False
+
+
+def _close(*parts: Any) -> None:
+    for part in parts:
+        part.close()
 
 
 def all_blocks(terms: Terms, blocks: Sequence[Block]) -> str:
@@ -151,4 +161,4 @@ def assembled(text: str, is_optimised: bool) -> Function:
     context = llvm.create_context()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, context), machine)
     engine.finalize_object()
-    return Function(engine.get_function_address("run"), (engine, context))
+    return Function(engine, context)

@@ -34,41 +34,53 @@ def formula(code: int, which: int, state: Array, room: Any) -> float:
     return room.result[0]
 
 
+@bare_kernel(inline=True)
+def _is_enabled(tables: Any, action: int, room: Any) -> bool:
+    for part in range(tables.part_starts[action], tables.part_starts[action + 1]):
+        choice, end = tables.choice_starts[part], tables.choice_starts[part + 1]
+        while choice < end and room.out[np.uint64(tables.choices[np.uint64(choice)])] == 0:
+            choice += 1
+        if choice == end:
+            return False
+    return True
+
+
 @bare_kernel()
-def _combined(tables: Any, action: int, room: Any, count: int, keeps_loops: bool) -> tuple[int, float]:
-    """As `action_moves`, for several parts. It counts through their enabled updates like an odometer."""
-    first, parts = tables.part_starts[action], tables.part_starts[action + 1] - tables.part_starts[action]
-    used, loops = 0, 0.0
+def _combined(
+    ends: Array, choice_starts: Array, choices: Array, first_kind: int, out: Array, odometer: Array, kinds: Array,
+    weights: Array, count: int, keeps_loops: bool,
+) -> tuple[int, float]:  # fmt: skip
+    """As `action_moves`, for the parts between two `ends`. It counts through their enabled updates."""
+    enabled, firsts, dials = odometer[0], odometer[1], odometer[2]
+    first, parts, used, loops = ends[0], ends[1] - ends[0], 0, 0.0
     for part in range(parts):
-        room.firsts[part] = room.dials[part] = used
-        for choice in range(tables.choice_starts[first + part], tables.choice_starts[first + part + 1]):
-            if room.out[tables.choices[choice]] != 0:
-                room.enabled[used] = choice
+        firsts[part] = dials[part] = used
+        for choice in range(choice_starts[first + part], choice_starts[first + part + 1]):
+            if out[np.uint64(choices[np.uint64(choice)])] != 0:
+                enabled[used] = choice
                 used += 1
-        if used == room.firsts[part]:
-            return count, 0.0
-    room.firsts[parts] = used
+    firsts[parts] = used
     while True:
-        weight, kind, stride, is_loop = 1.0, tables.kind_starts[action], 1, True
+        weight, kind, stride, is_loop = 1.0, first_kind, 1, True
         for part in range(parts):
-            choice, begin = room.enabled[room.dials[part]], tables.choice_starts[first + part]
-            own = room.out[tables.choices[choice]]
+            choice, begin = enabled[dials[part]], choice_starts[first + part]
+            own = out[choices[choice]]
             weight, kind, is_loop = weight * abs(own), kind + stride * (choice - begin), is_loop and own < 0
-            stride *= tables.choice_starts[first + part + 1] - begin
+            stride *= choice_starts[first + part + 1] - begin
         if not weight < np.inf:
-            room.kinds[0] = kind
+            kinds[0] = kind
             return FAULT, 0.0
         loops += weight * is_loop
         if weight > 0 and (keeps_loops or not is_loop):
-            room.kinds[count], room.weights[count] = kind, weight
+            kinds[count], weights[count] = kind, weight
             count += 1
         for part in range(parts + 1):
             if part == parts:
                 return count, loops
-            room.dials[part] += 1
-            if room.dials[part] < room.firsts[part + 1]:
+            dials[part] += 1
+            if dials[part] < firsts[part + 1]:
                 break
-            room.dials[part] = room.firsts[part]
+            dials[part] = firsts[part]
 
 
 @bare_kernel(inline=True)
@@ -76,7 +88,11 @@ def action_moves(tables: Any, action: int, room: Any, count: int, keeps_loops: b
     """Append an action's moves to the `count` in the room. Returns the new count, and the weight of its self-loops."""
     part, loops = tables.part_starts[action], 0.0
     if tables.part_starts[action + 1] > part + 1:
-        count, loops = _combined(tables, action, room, count, keeps_loops)
+        if _is_enabled(tables, action, room):  # Most are not, and a call costs far more than this test.
+            count, loops = _combined(
+                tables.part_starts[action : action + 2], tables.choice_starts, tables.choices, tables.kind_starts[action],
+                room.out, room.odometer, room.kinds, room.weights, count, keeps_loops,
+            )  # fmt: skip
     else:
         begin = tables.choice_starts[part]
         for choice in range(tables.choice_starts[part + 1] - begin):
@@ -132,6 +148,22 @@ def assigned(tables: Any, kind: int, room: Any) -> int:
 
 
 @bare_kernel()
+def sort_copies(groups: Array, copied: Array, state: Array) -> None:
+    """By insertion, as a move leaves them nearly in order."""
+    for group in range(len(groups)):
+        first, count, width = groups[group, 0], groups[group, 1], groups[group, 2]
+        for module in range(1, count):
+            for here in range(first + module * width, first, -width):
+                own = 0
+                while own < width - 1 and state[copied[here + own]] == state[copied[here - width + own]]:
+                    own += 1
+                if state[copied[here + own]] <= state[copied[here - width + own]]:
+                    break
+                for own in range(here, here + width):
+                    state[copied[own]], state[copied[own - width]] = state[copied[own - width]], state[copied[own]]
+
+
+@bare_kernel()
 def _are_loops(tables: Any, state: Array, room: Any, count: int) -> bool:
     """The sums of the weights cannot tell, as a very rare move is lost in their rounding."""
     for move in range(count):
@@ -174,6 +206,8 @@ def expand(
             if count and successors.shape[1]:
                 for own in range(assigned(tables, room.kinds[first + move], room)):
                     successors[used, tables.columns[room.slots[own]]] = np.int64(room.out[room.slots[own]])
+                if len(tables.groups):
+                    sort_copies(tables.groups, tables.copied, successors[used])
             used += 1
         totals[row], offsets[row + 1] = total, used
         row += 1

@@ -19,7 +19,7 @@ from adaptvr._base.typing import Array
 from adaptvr._model_files.limits import LARGEST_INTEGER, MOST_MOVES, MOST_UPDATES, MOST_VARIABLES
 from adaptvr._model_files.places import Place, shown
 from adaptvr._model_files.terms import ONE, TRUE, ZERO, Term, Terms
-from adaptvr._model_files.tuning import MOST_TRIED_VALUES
+from adaptvr._model_files.tuning import MOST_TRIED_VALUES, UNREDUCED_STATES
 
 
 class Variable(NamedTuple):
@@ -57,6 +57,9 @@ class Action(NamedTuple):
     parts: tuple[tuple[int, ...], ...]  # These are positions in `Network.commands`.
 
 
+Copies = tuple[tuple[tuple[int, ...], ...], ...]  # These are groups of modules, each given by its columns.
+
+
 @dataclass(frozen=True)
 class Network:
     place: Place
@@ -67,6 +70,7 @@ class Network:
     actions: tuple[Action, ...]
     # A question that looks this far ahead, or further, is refused for this reason, as for an event at a fixed time.
     valid_before: tuple[float, Place, str] | None = None
+    copies: Copies = ()  # After each move, the modules of each group are sorted by their values.
 
     def __post_init__(self) -> None:
         if not self.variables:
@@ -111,6 +115,11 @@ class Network:
     @property
     def start(self) -> Array:
         return np.array([own.initial for own in self.variables], dtype=np.int64)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the ranges allow so few states that it will be solved as it stands."""
+        return sum(math.log(own.high - own.low + 1) for own in self.variables) <= math.log(UNREDUCED_STATES)
 
     def holds_at_start(self, term: Term) -> bool:
         return bool(self.at_start(term))

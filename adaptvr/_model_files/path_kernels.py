@@ -90,36 +90,53 @@ def _drawn(tables: Any, room: Any, sums: Array, draw: float) -> int:
 
 
 @bare_kernel(inline=True)
-def _refreshed(
-    code: int, tables: Any, readers: Any, room: Any, sums: Array, stamps: Array, state: Array, changes: int
-) -> bool:
-    """Returns whether the moves are valid. `stamps` has the step, then when each action and command last had this."""
-    actions = len(tables.part_starts) - 1
-    stamps[0] += 1
+def _note_changes(readers: Any, room: Any, memory: Any, first: int, end: int, count: int) -> int:
+    """Add the actions of those updates whose weights have changed to the `count` that are stale."""
+    for update in range(np.uint64(first), np.uint64(end)):
+        if room.out[update] != memory.weights[update]:
+            memory.weights[update] = room.out[update]
+            for entry in range(readers.action_starts[update], readers.action_starts[update + np.uint64(1)]):
+                if not memory.is_stale[readers.actions[entry]]:
+                    memory.is_stale[readers.actions[entry]], memory.stale[count] = True, readers.actions[entry]
+                    count += 1
+    return count
+
+
+@bare_kernel(inline=True)
+def _refreshed(codes: Any, tables: Any, readers: Any, room: Any, memory: Any, state: Array, changes: int) -> bool:
+    """After a change in the first so many of `memory.changed`, or with −1 in all. Returns whether the moves are valid."""
+    (whole, single, _), sums, work, count = codes, memory.sums, 1.0 * (changes < 0), 0
     for own in range(changes):
-        column = tables.columns[room.slots[own]]
-        for entry in range(readers.command_starts[column], readers.command_starts[column + 1]):
-            if stamps[1 + actions + readers.commands[entry]] != stamps[0]:
-                stamps[1 + actions + readers.commands[entry]] = stamps[0]
-                run(code, readers.commands[entry], state, room.out)
-    for own in range(changes):
-        column = tables.columns[room.slots[own]]
-        for entry in range(readers.action_starts[column], readers.action_starts[column + 1]):
-            action = readers.actions[entry]
-            if stamps[1 + action] != stamps[0]:
-                stamps[1 + action] = stamps[0]
-                if not _leaf(tables, action, room, sums):
-                    return False
-                node = (len(sums) // 2 + action) // 2
-                while node:
-                    _add_up(sums, node)
-                    node //= 2
+        work += readers.shares[memory.changed[own]]
+    if work >= 1:
+        run(whole, 0, state, room.out)
+        count = _note_changes(readers, room, memory, 0, len(memory.weights), 0)
+    else:
+        for own in range(changes):
+            column = memory.changed[own]
+            for entry in range(readers.command_starts[column], readers.command_starts[column + 1]):
+                command = readers.commands[entry]
+                run(single, command, state, room.out)
+                ends = readers.update_starts[command], readers.update_starts[command + 1]
+                count = _note_changes(readers, room, memory, ends[0], ends[1], count)
+    leaves = len(sums) // 2
+    rebuilds = 4 * count > leaves
+    for own in range(count):
+        action = memory.stale[own]
+        memory.is_stale[action], node = False, (leaves + action) // 2
+        if not _leaf(tables, action, room, sums):
+            return False
+        while node and not rebuilds:
+            _add_up(sums, node)
+            node //= 2
+    for node in range((leaves - 1) * rebuilds, 0, -1):
+        _add_up(sums, node)
     return True
 
 
 @bare_kernel()
 def walk(
-    codes: Any, tables: Any, readers: Any, rules: Any, room: Any, sums: Array, stamps: Array, generator: Any,
+    codes: Any, tables: Any, readers: Any, rules: Any, room: Any, memory: Any, generator: Any,
     paths: Any, exploration: Any, is_timed: bool, window: float, has_goal: Any, path: int, allowed: int,
     max_length: int,
 ) -> tuple[int, int, int]:  # fmt: skip
@@ -127,22 +144,16 @@ def walk(
 
     With a finite `window`, being in a state that pays counts once only that much time is left, and not before.
     """
-    (whole, single, goals), leaves, actions = codes, len(sums) // 2, len(tables.part_starts) - 1
-    steps, is_stale = 0, True
+    goals, sums, steps, changes = codes[2], memory.sums, 0, -1
     while path < len(paths.scores):
         state, is_over = paths.states[path], False
         if paths.lengths[path] >= max_length:
-            path, is_stale = path + 1, True
+            path, changes = path + 1, -1
             continue
         if steps == allowed:
             return path, steps, PAUSED
-        if is_stale:
-            run(whole, 0, state, room.out)
-            for action in range(actions):
-                if not _leaf(tables, action, room, sums):
-                    return path, steps, FAULT
-            for node in range(leaves - 1, 0, -1):
-                _add_up(sums, node)
+        if not _refreshed(codes, tables, readers, room, memory, state, changes):
+            return path, steps, FAULT
         steps += 1
         paths.lengths[path] += 1
         total, left = sums[1, 0], paths.times[path]
@@ -176,9 +187,10 @@ def walk(
                 paths.log_weights[path] += log_ratio
             else:
                 kind = _drawn(tables, room, sums, _uniform(*generator) * total)
-            changes = assigned(tables, kind, room)
-            for own in range(changes):
-                state[tables.columns[room.slots[own]]] = np.int64(room.out[room.slots[own]])
+            for own in range(assigned(tables, kind, room)):
+                column, value = tables.columns[room.slots[own]], np.int64(room.out[room.slots[own]])
+                memory.changed[changes] = column
+                changes, state[column] = changes + (state[column] != value), value
             is_over = has_goal[ENDS] and formula(goals, ENDS, state, room) != 0
         if is_over or not jumps or (is_timed and stay == left):
             last = formula(goals, PAYS if is_over else FINAL, state, room)
@@ -186,9 +198,5 @@ def walk(
             paths.scores[path] += last
             paths.paid[path] |= last != 0
             paths.cut_off[path] = False
-            path, is_stale = path + 1, True
-            continue
-        is_stale = len(readers.commands) == 0
-        if not (is_stale or _refreshed(single, tables, readers, room, sums, stamps, state, changes)):
-            return path, steps, FAULT
+            path, changes = path + 1, -1
     return path, steps, ENDED

@@ -31,6 +31,7 @@ class FromModel(Problem):
     """It reports its results in the model's terms."""
 
     _machine: Machine
+    _is_settled = False
     _threshold: tuple[str, float] | None = None
     _whole: Network | None = None  # A query has the model that it was asked of, before any variable was left out.
 
@@ -104,7 +105,8 @@ class ModelEvent(ModelProcess):
         """The compiled loops would not see a set that the user has replaced."""
         if (self.target, self.stop) == self._sets:
             return CompiledEngine(self._machine)
-        if self._whole is not None and self._whole.variables != self._machine.network.variables:
+        own = self._machine.network
+        if self._whole is not None and (self._whole.variables != own.variables or own.copies):
             raise ValueError(
                 "This problem leaves out what its query does not read. For other sets, make another query."
             )
@@ -132,6 +134,8 @@ class ModelChain(_Moving):
 
 class Settled(_Posed):
     """A query that the initial state answers. It pays that in one step."""
+
+    _is_settled = True
 
     def __init__(self, machine: Machine, answer: float, is_probability: bool) -> None:
         super().__init__(machine.network.start, is_probability=is_probability)

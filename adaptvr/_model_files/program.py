@@ -19,7 +19,7 @@ from adaptvr._chains.problems.branches import offsets_of
 from adaptvr._model_files.machine_code import Block, Function, all_blocks, assembled, one_block
 from adaptvr._model_files.network import Action, Command, Network, Update
 from adaptvr._model_files.terms import ONE, TRUE, ZERO, Term, Terms
-from adaptvr._model_files.tuning import CALLS_BEFORE_OPTIMISING, MOST_OPTIMISED_LINES, REFRESHED_SHARE
+from adaptvr._model_files.tuning import CALLS_BEFORE_OPTIMISING, MOST_OPTIMISED_LINES, SINGLE_COMMAND_COST
 
 SUM_TOLERANCE = 1e-5  # Probabilities are often written with few digits. PRISM allows the same.
 
@@ -34,14 +34,18 @@ class Tables(NamedTuple):
     choices: Array  # These are updates, which are also the positions of their weights.
     slot_starts: Array  # by update. A slot is the position of an assigned value.
     columns: Array  # by slot
+    groups: Array  # A row for each group of copies has its first place in `copied`, its modules, and their width.
+    copied: Array
 
 
 class Readers(NamedTuple):
     """What a change of each variable makes stale."""
 
+    shares: Array  # by column. Running its commands singly takes this share of the time of running all the code.
     command_starts: Array  # by column
     commands: Array
-    action_starts: Array  # by column
+    update_starts: Array  # by command
+    action_starts: Array  # by update
     actions: Array
 
 
@@ -75,6 +79,7 @@ class Program:
         ]
         counts = np.array([network.move_count(own) for own in self.actions], int)
         slot_starts, columns = _rows([column for column, _ in own.assignments] for _, own in self.updates)
+        starts, copied = _rows(np.ravel(own).tolist() for own in network.copies)
         self.tables = Tables(
             offsets_of(counts),
             np.repeat(np.arange(len(counts)), counts),
@@ -82,6 +87,8 @@ class Program:
             *_rows(choices),
             slot_starts + len(self.updates),
             np.append(np.zeros(len(self.updates), np.int64), columns),
+            np.column_stack([starts[:-1], np.array([np.shape(own) for own in network.copies], int).reshape(-1, 2)]),
+            copied,
         )
         self.kinds = int(counts.sum())
 
@@ -142,27 +149,22 @@ class Program:
 
     @cached_property
     def refreshing(self) -> tuple[Code, Readers]:
-        """Code for one command, and who reads what. The tables are empty if it is quicker to run all the code."""
-        whole, none = self.code.lines, np.zeros(0, np.int64)
-        commands, work = [list[int]() for _ in self.network.variables], np.zeros(len(self.network.variables))
-        written = 0
+        """Code for one command, and who reads what."""
+        commands, written = [list[int]() for _ in self.network.variables], 0
         for number, block in enumerate(self._blocks):
-            needed = self.terms.below(block.roots)
-            if (written := written + len(needed)) > 4 * whole:  # Large formulas would be copied into many commands.
-                return self.code, Readers(none, none, none, none)
-            for column in {
-                int(node.value) for own in needed if (node := self.terms.nodes[own]).operation == "variable"
-            }:
+            # Large formulas would be copied into many commands, so then all the code is always run.
+            if (written := written + len(self.terms.below(block.roots))) > 4 * self.code.lines:
+                break
+            for column in self.terms.columns(block.roots):
                 commands[column].append(number)
-                work[column] += len(needed)
-        if work[self.tables.columns[len(self.updates) :]].sum() > REFRESHED_SHARE * written * len(self.updates):
-            return self.code, Readers(none, none, none, none)
-        users = [list[int]() for _ in self._blocks]
-        for number, action in enumerate(self.actions):
-            for command in {own for part in action.parts for own in part}:
-                users[command].append(number)
-        actions = (sorted({action for own in readers for action in users[own]}) for readers in commands)
-        return Code(one_block(self.terms, self._blocks)), Readers(*_rows(commands), *_rows(actions))
+        shares = np.array(list(map(len, commands))) * SINGLE_COMMAND_COST / max(len(self._blocks), 1)
+        shares[:] = 1 if written > 4 * self.code.lines else shares
+        tables, actions = self.tables, [list[int]() for _ in self.updates]
+        owners = np.repeat(np.arange(len(self.actions)), np.diff(tables.choice_starts[tables.part_starts]))
+        for update, action in zip(tables.choices.tolist(), owners.tolist(), strict=True):
+            actions[update].append(action)
+        code = self.code if shares.min() >= 1 else Code(one_block(self.terms, self._blocks))
+        return code, Readers(shares, *_rows(commands), np.array(self._firsts), *_rows(actions))
 
 
 def separate_actions(network: Network) -> list[Action]:

@@ -14,6 +14,7 @@ from adaptvr._model_files.fixed_jumps import with_fixed_jumps
 from adaptvr._model_files.later_values import LaterValues
 from adaptvr._model_files.machine import Goals, Machine, Rules
 from adaptvr._model_files.network import Action, Command, Network, Query, Update, Variable
+from adaptvr._model_files.penalties import reward_parts
 from adaptvr._model_files.problems import (
     FromModel,
     ModelAccumulatedReward,
@@ -28,12 +29,13 @@ from adaptvr._model_files.problems import (
     Settled,
 )
 from adaptvr._model_files.slicing import sliced
-from adaptvr._model_files.terms import FALSE, ONE, TRUE, Term
+from adaptvr._model_files.symmetry import with_sorted_copies
+from adaptvr._model_files.terms import FALSE, ONE, TRUE, ZERO, Term
 
 LONGEST_TIME = 1e15
 
 
-def problem_for(network: Network, query: Query) -> FromModel:
+def problem_for(network: Network, query: Query, is_whole: bool = True) -> FromModel:
     network = query.network or network
     if network.valid_before is not None and query.last >= network.valid_before[0]:
         raise network.valid_before[1].error(network.valid_before[2])
@@ -42,6 +44,10 @@ def problem_for(network: Network, query: Query) -> FromModel:
     asked = _Asked(network, query)
     kinds = {"next": asked.next, "total": asked.total, "at time": asked.at_time, "long run": asked.long_run}
     problem = kinds.get(query.kind, asked.event)()
+    if query.reward != ZERO and not (problem._machine.network.copies or problem._is_settled):
+        parts = reward_parts(problem._machine.network, query.reward, query.goal) if is_whole else ()
+        if len(parts) > 1:
+            problem._parts = tuple(problem_for(network, query._replace(reward=own), False) for own in parts)
     problem._threshold, problem._whole = query.threshold, network
     return problem
 
@@ -52,7 +58,7 @@ class _Asked:
         self.time: Any = None if query.last == math.inf else query.last if network.is_continuous else int(query.last)
 
     def _dynamics(self, goals: Goals, kind: type[ModelProcess] = ModelProcess, **rules: bool) -> Any:
-        network = sliced(self.network, goals)
+        network = with_sorted_copies(sliced(self.network, goals), goals)
         if self.time is not None and not network.is_continuous:
             return ModelChain(Machine(network, goals, Rules(False, keeps_loops=True), self.query.place))
         network, jumps = with_fixed_jumps(network) or (network, None)
@@ -74,6 +80,8 @@ class _Asked:
         if query.last == 0 or not network.holds_at_start(query.hold):
             return self._settled(not is_until, True)
         fails = apply("!", query.hold)
+        if query.first == query.last and network.is_continuous:  # No state is entered at just that time.
+            goal = apply("&", goal, query.hold)
         if query.first > 0 and is_until and self.time is not None:
             dynamics = self._dynamics(Goals(fails, goal, final=self.terms.number(goal)))
             target, stop = (partial(dynamics._machine.goal, own) for own in ("pays", "ends"))

@@ -20,11 +20,11 @@ from adaptvr._model_files.network import Command, Network, Update, Variable
 from adaptvr._model_files.problems import ModelProcess
 from adaptvr._model_files.program import separate_actions, step_of
 from adaptvr._model_files.terms import Term
-from adaptvr._model_files.tuning import MOST_PROVING_STATES, UNSLICED_STATES
+from adaptvr._model_files.tuning import MOST_PROVING_STATES
 
 
 def sliced(network: Network, goals: Goals) -> Network:
-    if sum(math.log(own.high - own.low + 1) for own in network.variables) <= math.log(UNSLICED_STATES):
+    if network.is_small:
         return network
     return _without_tallies(_Cone(network, goals).network(), goals)
 
@@ -118,11 +118,16 @@ def _without_tallies(network: Network, goals: Goals) -> Network:
     variables = (*network.variables, Variable("", 0, network.place, 0, room + largest))
     with contextlib.suppress(ValueError):
         summed = _holding(replace(network, variables=variables, commands=tuple(commands)), rooms)
-        machine = Machine(summed, Goals(goals.ends), Rules(network.is_continuous), network.place)
-        listing = PackedListing(ModelProcess(machine, None), machine, False, False)
-        if listing.grow(MOST_PROVING_STATES, 1, Budget(limit=MOST_PROVING_STATES)):
+        if can_be_listed(summed, goals, MOST_PROVING_STATES):
             return _holding(network, rooms)
     return network
+
+
+def can_be_listed(network: Network, goals: Goals, most: int) -> bool:
+    machine = Machine(network, Goals(goals.ends), Rules(network.is_continuous), network.place)
+    return most > 0 and PackedListing(ModelProcess(machine, None), machine, False, False).grow(
+        most, 1, Budget(limit=most)
+    )
 
 
 def _tallies(network: Network, goals: Goals) -> dict[int, int]:

@@ -33,15 +33,19 @@ def overflow(size, arrival=1.0):
     return (2 / arrival - 1) / ((2 / arrival) ** size - 1)
 
 
-def parts(count, needed, failure=0.01):
+def parts(count, needed, failure=0.01, are_alike=True):
     """Copies of a part that wears, fails and is mended, which is "down" once so many have failed at the same time."""
-    copies = "".join(f"module part{i} = part0 [s0=s{i}] endmodule\n" for i in range(1, count))
+    copies = "".join(
+        f"const double w{i} = {0.5 + i * (not are_alike)}; module part{i} = part0 [s0=s{i}, w0=w{i}] endmodule\n"
+        for i in range(1, count)
+    )
     failed = " + ".join(f"(s{i}=2 ? 1 : 0)" for i in range(count))
     return f"""ctmc
+const double w0 = 0.5;
 module part0
     s0 : [0..2];
     [] s0<2 -> {failure} : (s0'=2);
-    [] s0=0 -> 0.5 : (s0'=1);
+    [] s0=0 -> w0 : (s0'=1);
     [] s0=2 -> 1 : (s0'=0);
 endmodule
 {copies}formula failed = {failed};
@@ -58,20 +62,23 @@ def parts_down_by(count, needed, time, failure=0.01):
 def stations(count):
     """Each takes a token, and then either waits for ever or works and gives it back. It is written as a Petri net."""
     copies = "".join(
-        f"module station{i} = station0 [idle0=idle{i}, held0=held{i}, busy0=busy{i}] endmodule\n"
+        f"const double r{i} = {1 + i % 2};"
+        f"module station{i} = station0 [idle0=idle{i}, held0=held{i}, busy0=busy{i}, r0=r{i}] endmodule\n"
         for i in range(1, count)
     )
     return f"""ctmc
+const double r0 = 1;
 module station0
     idle0 : [0..1] init 1; held0 : [0..1]; busy0 : [0..1];
     [] idle0=1 -> 1 : (idle0'=0) & (held0'=1) + 1 : (idle0'=0) & (busy0'=1);
-    [] busy0=1 -> 1 : (busy0'=0) & (idle0'=1);
+    [] busy0=1 -> r0 : (busy0'=0) & (idle0'=1);
 endmodule
 {copies}"""
 
 
 def stations_stuck_by(count, time):
-    return math.pow(linalg.expm(time * np.array([[-2.0, 1, 1], [1, -1, 0], [0, 0, 0]]))[0, 2], count)
+    rates = (np.array([[-2.0, 1, 1], [1 + i % 2, -1 - i % 2, 0], [0, 0, 0]]) for i in range(count))
+    return math.prod(linalg.expm(time * own)[0, 2] for own in rates)
 
 
 def is_right(result, exact, rtol):

@@ -7,6 +7,8 @@ import pickle
 import joblib
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from own_models import QUEUE, is_right, overflow, parts, parts_down_by, read, stations, stations_stuck_by
 from scipy import stats
 
@@ -14,12 +16,55 @@ import adaptvr as av
 from adaptvr._command_line import main
 
 FILLS = 'P=? [ n>0 U "full" ]'
+PRIME = "'"
 
 
 def test_copies_of_a_module_that_are_far_too_many_to_list(tmp_path):
-    result = av.estimate(read(tmp_path, parts(40, 9)).query('P=? [ F<=5 "down" ]'), rtol=0.02, rng=0)
+    result = av.estimate(read(tmp_path, parts(40, 9, are_alike=False)).query('P=? [ F<=5 "down" ]'), rtol=0.02, rng=0)
     assert is_right(result, parts_down_by(40, 9, 5), 0.02) and "on 1 failure mode" in result.method
     assert "s39=" in repr(result.modes[0]) and repr(pickle.loads(pickle.dumps(result)).modes) == repr(result.modes)
+
+
+def test_interchangeable_copies_are_solved_exactly(tmp_path):
+    model = read(tmp_path, parts(40, 9))
+    for problem, exact in (
+        (model.query('P=? [ F<=5 "down" ]'), parts_down_by(40, 9, 5)),
+        (model.query('S=? [ "down" ]'), stats.binom.sf(8, 40, 1 / 101)),
+        (model.query('S=? [ "down" & s0=2 ]'), stats.binom.sf(7, 39, 1 / 101) / 101),  # One is not like the others.
+    ):
+        result = av.estimate(problem, rng=0)
+        assert result.mean == pytest.approx(exact, rel=1e-8) and "solved" in result.method
+
+
+@settings(max_examples=30, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+@given(st.integers(0, 10**6))
+def test_reductions_keep_the_answer_of_random_models(tmp_path, monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    rates, weights = rng.choice([1, 1, 1, 2], (2, 4))
+    copies = "".join(
+        f"const r{i} = {rates[i]}; module m{i} = m0 [x0=x{i}, b0=b{i}, r0=r{i}, x1=x{(i + 1) % 4}, go0=go{i}] endmodule "
+        for i in (1, 2, 3)
+    )
+    speed, total = rng.choice(["1", "1+x1", "1+g"]), "+".join(f"{own}*x{i}" for i, own in enumerate(weights))
+    text = f"""{rng.choice(["ctmc", "dtmc"])} global g : [0..2]; const r0 = {rates[0]};
+    module m0 x0 : [0..2]; b0 : bool;
+        [] x0<2 -> r0/(r0+{speed}) : (x0'=x0+1) + ({speed})/(r0+{speed}) : (b0'=!b0) & (g'=mod(g+1,3));
+        [go0] x0>0 & {rng.choice(["b0", "true"])} -> (x0'=0);
+    endmodule {copies}
+    module crew c : bool; {"".join(f"[go{i}] c -> (c{PRIME}=false);" for i in range(4))} [] !c -> (c'=true); endmodule"""
+    asked = rng.choice([f"P=? [ F<=9 {total}>4 ]", f"S=? [ {total}>4 ]", f"T=? [ F {total}>4 & c ]"])
+    whole = av.estimate(read(tmp_path, text).query(asked), rng=0)
+    with monkeypatch.context() as patch:
+        patch.setattr("adaptvr._model_files.network.UNREDUCED_STATES", 1)
+        assert av.estimate(read(tmp_path, text).query(asked), rng=0).mean == pytest.approx(whole.mean, rel=1e-6)
+
+
+def test_a_rare_penalty_beside_a_common_reward(tmp_path):
+    text = parts(12, 5, 0.005, are_alike=False) + "rewards failed>0 : 1; failed>=5 : 1e8; endrewards"
+    down = 0.005 / 1.005 * -math.expm1(-1.005 * 2)
+    result = av.estimate(read(tmp_path, text).query("R=? [ I=2 ]"), rtol=0.05, rng=0)
+    assert is_right(result, stats.binom.sf(0, 12, down) + 1e8 * stats.binom.sf(4, 12, down), 0.05)
+    assert "plus a rare part" in result.method
 
 
 def test_a_deadlock_is_read_as_one_failure_mode(tmp_path):
@@ -122,7 +167,7 @@ def test_paths_are_printed_with_the_models_names(tmp_path):
 def test_workers_get_the_model_and_change_nothing(tmp_path):
     from distributed import Client
 
-    model = pickle.loads(pickle.dumps(read(tmp_path, parts(20, 2, failure=0.1))))
+    model = pickle.loads(pickle.dumps(read(tmp_path, parts(20, 2, 0.1, are_alike=False))))
     problem = model.mean("failed", time=2)
     alone = av.monte_carlo(problem, n=20_000, rng=0)
     assert is_right(alone, 20 / 11 * (1 - math.exp(-2.2)), 0.02)
@@ -131,7 +176,7 @@ def test_workers_get_the_model_and_change_nothing(tmp_path):
 
 
 def test_budgets_hold_in_the_compiled_loops(tmp_path):
-    problem = read(tmp_path, parts(30, 30)).mean("failed", time=1e9)
+    problem = read(tmp_path, parts(30, 30, are_alike=False)).mean("failed", time=1e9)
     with pytest.warns(av.AccuracyWarning):
         assert av.estimate(problem, max_evaluations=50_000, rng=0).evaluations <= 50_000
 

@@ -98,7 +98,7 @@ def test_the_compiled_and_the_general_walk_agree_with_the_answer(is_wide, is_con
             if walk.run(200, rng, Budget(), LONGEST_PATH).lengths.max() > 40:  # These are slow, or never end.
                 continue
             require_agreement(walk.run(10_000, rng, Budget(), LONGEST_PATH), own.answer, name)
-            compiled, refreshed = compiled + 1, refreshed + bool(len(problem._machine.program.refreshing[1].commands))
+            compiled, refreshed = compiled + 1, refreshed + (problem._machine.program.refreshing[1].shares.mean() < 1)
         general = RewardWalk if chain._has_deadline and chain._pays_for_time else BatchWalk
         require_agreement(general(chain, Plain(1.0)).run(4000, rng, Budget(), LONGEST_PATH), own.answer, name)
         if compiled == 10:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -22,7 +23,7 @@ from adaptvr._chains.problems.long_run import LongRun
 from adaptvr._chains.sampling.elimination import step_costs
 from adaptvr._chains.sampling.measures import Plain
 from adaptvr._chains.sampling.table_walk import TableWalk
-from adaptvr._chains.tuning import LONG_RUN_STATE_COST, ROOT_SEARCH_STEPS, WIDEST_TRUNCATION
+from adaptvr._chains.tuning import DIRECT_WORK, LONG_RUN_STATE_COST, ROOT_SEARCH_STEPS, WIDEST_TRUNCATION
 from adaptvr._sampling.request import Request
 from adaptvr._sampling.run import no_estimate
 
@@ -57,8 +58,10 @@ class LongRunSolver(Solver):
 
     def _whole(self, work: float, budget: Budget) -> Estimate | None:
         graph = self.listing.graph
+        # Only a listing that has run ahead can be larger than the work allows for.
+        work = math.inf if graph.size * self.state_work <= max(work, DIRECT_WORK[0]) else work / LONG_RUN_STATE_COST
         if not self.problem._is_inverted:
-            if (solved := self._steady_state(graph, budget)) is None:
+            if (solved := self._steady_state(graph, work, budget)) is None:
                 return None
             if solved.size > SMALLEST or not graph.leads_to(graph.branches.stops).all():
                 return self._estimate(solved, 0.0, f"all {graph.size:,} states")
@@ -66,7 +69,7 @@ class LongRunSolver(Solver):
         times = graph.costing(graph.branches.spread(self._columns(graph)[:, 2]))
         return by_cycles(self.problem, self.request, partial(_part, graph), partial(_part, times))
 
-    def _steady_state(self, graph: StateGraph, budget: Budget) -> Solved | None:
+    def _steady_state(self, graph: StateGraph, work: float, budget: Budget) -> Solved | None:
         """Each closed class has its own mean, from cycles at a state that it often visits."""
         returns = graph.branches.stops
         whole = replace(
@@ -74,7 +77,7 @@ class LongRunSolver(Solver):
         )
         labels, roots = _closed_classes(whole)
         columns = self._columns(graph)
-        if (found := totals(whole.stopping(np.isin(whole.targets, roots)), columns, budget)) is None:
+        if (found := totals(whole.stopping(np.isin(whole.targets, roots)), columns, budget, work)) is None:
             return None
         values, rounding = found
         means = values[roots, :2] / values[roots, 2:]

@@ -22,9 +22,9 @@ UNSUPPORTED = {
     r"\bmulti\s*\(": "A multi-objective property",
     r"\b[AE]\s*\[": "The non-probabilistic operator A or E",
     r"<<": "A coalition, as in a game,",
-    r"\]\s*\{": "A filter in braces",
+    r"[^RFGU^\s]\s*\{": "A filter in braces",
     r"\^\s*\{|\b[FGU]\s*\{": "A reward-bounded path formula",
-    r"\b[FGX][\s(!]+[FG]\b|\|\|": "An LTL formula or a conditional probability",
+    r"\b[FGX][\s(!]+[FG]\b|[&|(]\s*[FGX]\s+[\w\"]|\|\|": "An LTL formula or a conditional probability",
 }
 
 
@@ -94,6 +94,10 @@ def _refuse_by_name(text: str, origin: Place) -> None:
     if len(operators := list(OPERATOR.finditer(text))) > 1:
         place = place_in(origin, text, operators[1].start())
         raise place.error(f"Nested or combined operators are not supported. {remedy}") from None
+    if (operators and re.search(r"[-+*/(]\s*$", text[: operators[0].start()])) or re.search(
+        r"\]\s*[-+*/]\s*[\w.]+\s*$", text
+    ):
+        raise origin.error(f"Arithmetic on the result of an operator is not supported. {remedy}") from None
     for pattern, what in UNSUPPORTED.items():
         if found := re.search(pattern, text):
             raise place_in(origin, text, found.start()).error(f"{what} is not supported. {remedy}") from None
@@ -141,9 +145,11 @@ class _Property:
         times = self._times(bound)
         if operator in ("F", "U"):
             return Query("until", place, goal, hold, first=times[0], last=times[1])
-        # G b is false R b, which fails by !a U !b. And a W b fails by !b U (!a & !b).
-        ends = (self.terms.apply("|", hold, goal), goal) if operator == "W" else (goal, hold)
-        return Query("never", place, negated(ends[0]), negated(ends[1]), first=times[0], last=times[1])
+        if operator == "W":  # It fails by (a & !b) U (!a & !b).
+            both = partial(self.terms.apply, "&", negated(goal))
+            return Query("never", place, both(negated(hold)), both(hold), first=times[0], last=times[1])
+        # G b is false R b, which fails by !a U !b.
+        return Query("never", place, negated(goal), negated(hold), first=times[0], last=times[1])
 
     def _time(self, syntax: Syntax) -> float:
         what = "A time" if self.is_continuous else "A number of steps"
