@@ -164,7 +164,8 @@ def _solved(solver: LongRunSolver, warm: TimeAverage) -> Estimate | None:
         work = warm.foreseen_work() if warm.best.status != "doubtful" else 0 if warm.unmixed and not steps else math.inf
         if (result := solver.attempt(float(np.clip(work, *DIRECT_WORK[:2])))) or not warm.unmixed:
             break
-    return result
+    is_slow = warm.best.status == "doubtful" or warm.foreseen_work() > DIRECT_WORK[2]
+    return solver.last_attempt() if result is None and is_slow and solver.listing.ranks_by_chance else result
 
 
 def _cycle_steps(warm: TimeAverage) -> float:

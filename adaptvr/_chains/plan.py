@@ -141,12 +141,12 @@ def planned(chain: Chain, request: Request, learner: Learner) -> Estimate:
     if not is_hopeless and (result := solver.attempt(float(np.clip(pilot.work(request), least, most)))) is not None:
         return result
     if is_compiled and not is_hopeless:
-        is_slow = pilot.ran_out or (pilot.is_usable and pilot.work(request) > DIRECT_WORK[2])
+        # Training on long paths is slow, so it is worth a longer pilot to know what plain ones would cost.
+        if is_long := pilot.ran_out or pilot.path_work > LONG_PATH_WORK:
+            pilot = pilot if pilot.is_usable else Pilot.of(chain, request, COMPILED_PILOT_WORK[1])
+        is_slow = (is_long or pilot.is_usable) and pilot.work(request) > DIRECT_WORK[2]
         if is_slow and (result := solver.last_attempt()) is not None:
             return result
-        # Training on long paths is slow, so it is worth a longer pilot to know what plain ones would cost.
-        if not pilot.is_usable and (pilot.ran_out or pilot.path_work > LONG_PATH_WORK):
-            pilot = Pilot.of(chain, request, COMPILED_PILOT_WORK[1])
     # Plain paths that score 0 or 1 have no rare branches to check, which would need all the successors of each state.
     run = ChainRun(chain, None, request, seeks_unseen=False) if is_wide(chain) else ChainRun.unlisted(chain, request)
     plan, plain = Plan(solver, pilot, run), None

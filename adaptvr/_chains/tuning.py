@@ -86,6 +86,8 @@ STIFF_PATH_LENGTH = 1e7
 QUICK_ELIMINATION_WORK, MOST_ELIMINATION_WORK = 3e8, 1.5e9
 # Up to this many multiplications, implicit steps are not tried. Dense matrices have at most this many states.
 QUICK_TRANSIENT_WORK, MOST_SQUARED_STATES = 5e8, 2000
+# Nor are they if the bandwidth squared is over so many times the states. It is about 1 on a plane.
+WIDEST_IMPLICIT_BAND = 2000
 # The numbers of implicit steps that are tried first, at least, and at most. Raising the second sees faster oscillation.
 EULER_STEPS = (32, 1024, 32_768)
 # The table of a solve with a horizon keeps fewer times beyond this many entries.

@@ -6,6 +6,7 @@ many as it asked for.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -51,8 +52,31 @@ class Store(NamedTuple):
     rates: Array
 
 
+class Queue(NamedTuple):
+    """For a search that takes the likeliest states first. A breadth-first one leaves it empty."""
+
+    masses: Array  # by state
+    ranks: Array  # This is when each state was expanded, or −1.
+    keys: Array  # These two are the heap.
+    heap: Array
+    size: Array
+
+    @classmethod
+    def of(cls, size: int) -> Queue:
+        """With only the start on it, unless `size` is 0."""
+        first = np.eye(1, size)[0]
+        return cls(first, np.full(size, -1, np.int32), first.copy(), np.zeros(size, np.int32), np.ones(1, np.int64))
+
+    def with_room(self, states: int, branches: int) -> Queue:
+        more = states - len(self.masses)
+        masses, ranks = np.pad(self.masses, (0, more)), np.pad(self.ranks, (0, more), constant_values=-1)
+        return Queue(masses, ranks, enlarged(self.keys, branches), enlarged(self.heap, branches), self.size)
+
+
 class PackedListing(Listing):
     chain: Chain
+    ranks_by_chance = True
+    _queue = Queue.of(0)
 
     def __init__(
         self, chain: Chain, machine: Machine, ends_at_start: bool, earns_by_step: bool, pays_in_passing: bool = False
@@ -89,6 +113,18 @@ class PackedListing(Listing):
         self.was_cut_short = not budget.allows(1)
         return self.is_complete
 
+    def likeliest(self, sizes: Iterable[int], budget: Budget) -> Iterator[StateGraph]:
+        """From a search of its own, as STAMINA makes one (Neupane et al., 2019)."""
+        other = PackedListing(self.chain, self.machine, self._ends_at_start, self._earns_by_step, self._pays_in_passing)
+        other._queue = Queue.of(len(other._store.keys))
+        for size in sizes:
+            if other.is_complete:
+                return
+            other._search(size, budget)
+            if other._expanded < size and not other.is_complete:
+                return
+            yield other._built(other._expanded, other._found)
+
     def _search(self, most: int, budget: Budget) -> None:
         from adaptvr._model_files.listing_kernels import FAULT, search
 
@@ -98,7 +134,7 @@ class PackedListing(Listing):
             batch = min(STATES_AT_A_TIME // size + 1, most - self._expanded, budget.evaluations_left)
             expanded, self._found, needed = search(
                 program.code.address(0), machine.goal_code.address(0), program.tables, machine.rules, room,
-                self._packing, self._store, self._key, rows, self._expanded, self._found, self._expanded + int(batch),
+                self._packing, self._store, self._queue, self._key, rows, self._expanded, self._found, self._expanded + int(batch),
                 self._ends_at_start,
             )  # fmt: skip
             budget.record(done := expanded - self._expanded)
@@ -114,10 +150,12 @@ class PackedListing(Listing):
 
     def _make_room(self, moves: int) -> None:
         store = self._store
-        if (needed := int(store.offsets[self._expanded]) + moves) >= len(store.kinds):
+        if (needed := int(store.offsets[self._expanded]) + moves + 1) >= len(store.kinds):
             self._store = Store(*store[:4], *(enlarged(own, 2 * needed) for own in store[4:]))
         if (needed := self._found + moves) > len(store.keys):
             self._rehash(2 << (needed - 1).bit_length())
+        if len(self._queue.heap) and store is not self._store:
+            self._queue = self._queue.with_room(len(self._store.keys), len(self._store.kinds))
 
     def _rehash(self, size: int) -> None:
         from adaptvr._model_files.listing_kernels import rehash
@@ -140,18 +178,20 @@ class PackedListing(Listing):
     @property
     def graph(self) -> StateGraph:
         if self._graph is None:
-            self._graph = self._built(self.sizes[-1])
-            if self.machine.rules.must_end:
-                self._require_an_end(self._graph)
+            self._graph = self._built(self.sizes[-1], self.count)
         return self._graph
 
-    def _built(self, size: int) -> StateGraph:
+    def _built(self, size: int, count: int) -> StateGraph:
         from adaptvr._model_files.listing_kernels import PAID, unpack
 
         machine, store = self.machine, self._store
-        unpack(self._packing, store.keys, states := np.empty((self.count, len(self._packing.lows)), np.int64))
+        unpack(self._packing, store.keys, states := np.empty((count, len(self._packing.lows)), np.int64))
         offsets, used = store.offsets[: size + 1].copy(), store.offsets[size]
         targets, rates, counts = store.targets[:used], store.rates[:used], np.diff(offsets)
+        if len(self._queue.heap):  # The expanded states come first, in that order.
+            ranks = self._queue.ranks[:count]
+            ranks = np.where(ranks >= 0, ranks, size - 1 + np.cumsum(ranks < 0)).astype(np.int32)
+            states, targets = states[np.argsort(ranks)], np.where(targets >= 0, ranks[targets.clip(0)], targets)
         totals, stops, costs = np.add.reduceat(rates, offsets[:-1]), targets < 0, 1.0 * (targets == PAID)
         if self._pays_in_passing:
             costs[~stops] = machine.goal("pays", states)[targets[~stops]]
@@ -165,7 +205,10 @@ class PackedListing(Listing):
             own = offsets[:-1][is_dead]
             chances[own], (costs[own], stops[own]) = 1, self.chain._dead_end_results(states[:size][is_dead])
         branches = Branches(offsets, chances, costs, stops, store.kinds[:used].copy())
-        return StateGraph(states, branches, np.where(stops, np.int32(-1), targets), 1.0)
+        graph = StateGraph(states, branches, np.where(stops, np.int32(-1), targets), 1.0)
+        if machine.rules.must_end:
+            self._require_an_end(graph)
+        return graph
 
     def closed_graph(self) -> StateGraph:
         if self.machine.goals.earns != ZERO and self.graph.branches.costs.min() >= 0:

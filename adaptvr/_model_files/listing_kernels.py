@@ -1,4 +1,4 @@
-"""A breadth-first search on packed states, in which each variable takes only the bits that its range needs."""
+"""A search on packed states, in which each variable takes only the bits that its range needs."""
 
 from typing import Any
 
@@ -69,26 +69,60 @@ def _arrive(tables: Any, room: Any, changes: int, state: Array, successor: Array
         sort_copies(tables.groups, tables.copied, successor)
 
 
+@bare_kernel(inline=True)
+def _push(queue: Any, number: int, mass: float) -> None:
+    """A state goes on the heap again each time that its mass grows."""
+    queue.masses[number] += mass
+    place, mass = queue.size[0], queue.masses[number]
+    queue.size[0] += 1
+    while place and queue.keys[(place - 1) // 2] < mass:
+        queue.keys[place], queue.heap[place] = queue.keys[(place - 1) // 2], queue.heap[(place - 1) // 2]
+        place = (place - 1) // 2
+    queue.keys[place], queue.heap[place] = mass, number
+
+
+@bare_kernel(inline=True)
+def _heaviest(queue: Any) -> int:
+    """Of the states that are not expanded yet. It is left on the heap."""
+    while queue.ranks[queue.heap[0]] >= 0:
+        queue.size[0] -= 1
+        size, place, child = queue.size[0], 0, 1
+        while child < size:
+            child += child + 1 < size and queue.keys[child + 1] > queue.keys[child]
+            if queue.keys[child] <= queue.keys[size]:
+                break
+            queue.keys[place], queue.heap[place] = queue.keys[child], queue.heap[child]
+            place, child = child, 2 * child + 1
+        queue.keys[place], queue.heap[place] = queue.keys[size], queue.heap[size]
+    return queue.heap[0]
+
+
 @bare_kernel()
 def search(
-    code: int, goals: int, tables: Any, rules: Any, room: Any, packing: Any, store: Any, key: Array, rows: Array,
-    expanded: int, count: int, until: int, ends_at_start: bool,
+    code: int, goals: int, tables: Any, rules: Any, room: Any, packing: Any, store: Any, queue: Any, key: Array,
+    rows: Array, expanded: int, count: int, until: int, ends_at_start: bool,
 ) -> tuple[int, int, int]:  # fmt: skip
     """Expand states up to number `until`, or until the store is full. A dead end gets a self-loop at rate 0.
 
-    Returns the numbers expanded and found, and the moves of the next state if they did not fit, or FAULT.
+    If the `queue` has room, the next state is the one to which the most probability has flowed so far. Returns the
+    numbers expanded and found, and the moves of the next state if they did not fit, or FAULT.
     """
-    state, successor = rows[0], rows[1]
+    state, successor, by_mass = rows[0], rows[1], len(queue.heap) > 0
     while expanded < min(until, count):
-        unpack(packing, store.keys[expanded:], rows[:1])
-        moves, used = state_moves(code, tables, rules, state, room), store.offsets[expanded]
-        if moves == FAULT or count + moves > len(store.keys) or used + moves >= len(store.kinds):
+        origin = _heaviest(queue) if by_mass else expanded
+        unpack(packing, store.keys[origin:], rows[:1])
+        moves, used, total = state_moves(code, tables, rules, state, room), store.offsets[expanded], 0.0
+        if moves == FAULT or count + moves > len(store.keys) or used + moves + 1 >= len(store.kinds):
             return expanded, count, moves if moves else 1
+        if by_mass:
+            queue.ranks[origin] = expanded
+            for move in range(moves):
+                total += room.weights[move]
         if moves == 0:
-            store.targets[used], store.kinds[used], store.rates[used] = expanded, 0, 0.0
+            store.targets[used], store.kinds[used], store.rates[used] = origin, 0, 0.0
         for move in range(moves):
             for word in range(len(key)):
-                key[word] = store.keys[expanded, word]
+                key[word] = store.keys[origin, word]
             changes = assigned(tables, room.kinds[move], room)
             if len(tables.groups):
                 _arrive(tables, room, changes, state, successor)
@@ -106,8 +140,10 @@ def search(
                 else:
                     for word in range(len(key)):
                         store.keys[count, word] = key[word]
-                    store.slots[slot], store.depths[count], target = count, store.depths[expanded] + 1, count
+                    store.slots[slot], store.depths[count], target = count, store.depths[origin] + 1, count
                     count += 1
+            if by_mass and target >= 0 and queue.ranks[target] < 0:
+                _push(queue, target, queue.masses[origin] * room.weights[move] / total)
             store.targets[used + move] = UNPAID if target == 0 and ends_at_start else target
             store.kinds[used + move], store.rates[used + move] = room.kinds[move], room.weights[move]
         expanded += 1

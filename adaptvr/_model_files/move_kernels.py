@@ -90,8 +90,8 @@ def action_moves(tables: Any, action: int, room: Any, count: int, keeps_loops: b
     if tables.part_starts[action + 1] > part + 1:
         if _is_enabled(tables, action, room):  # Most are not, and a call costs far more than this test.
             count, loops = _combined(
-                tables.part_starts[action : action + 2], tables.choice_starts, tables.choices, tables.kind_starts[action],
-                room.out, room.odometer, room.kinds, room.weights, count, keeps_loops,
+                tables.part_starts[action : action + 2], tables.choice_starts, tables.choices,
+                tables.kind_starts[action], room.out, room.odometer, room.kinds, room.weights, count, keeps_loops,
             )  # fmt: skip
     else:
         begin = tables.choice_starts[part]

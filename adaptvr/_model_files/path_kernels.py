@@ -104,7 +104,7 @@ def _note_changes(readers: Any, room: Any, memory: Any, first: int, end: int, co
 
 @bare_kernel(inline=True)
 def _refreshed(codes: Any, tables: Any, readers: Any, room: Any, memory: Any, state: Array, changes: int) -> bool:
-    """After a change in the first so many of `memory.changed`, or with −1 in all. Returns whether the moves are valid."""
+    """After a change in the first so many of `memory.changed`, or with −1 in all. False means a fault."""
     (whole, single, _), sums, work, count = codes, memory.sums, 1.0 * (changes < 0), 0
     for own in range(changes):
         work += readers.shares[memory.changed[own]]

@@ -69,11 +69,8 @@ def _with_branches(terms: Terms, reward: Term, branches: dict[Term, Term]) -> Te
     new: dict[Term, Term] = {}
     for term in terms.below([reward]):
         operation, arguments, *_ = terms.nodes[term]
-        new[term] = (
-            new[branches[term]]
-            if term in branches
-            else terms.apply(operation, *map(new.__getitem__, arguments))
-            if arguments
-            else term
-        )
+        if term in branches:
+            new[term] = new[branches[term]]
+        else:
+            new[term] = terms.apply(operation, *(new[own] for own in arguments)) if arguments else term
     return new[reward]

@@ -10,6 +10,7 @@ from adaptvr._approximators.timed_table import TimedTable
 from adaptvr._base.budget import Budget
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.typing import Array
+from adaptvr._chains.direct.krylov import KRYLOV_ERROR
 from adaptvr._chains.direct.solver import Solved, Solver
 from adaptvr._chains.direct.totals import TotalSolver
 from adaptvr._chains.direct.transient import Transient, Values
@@ -80,9 +81,10 @@ class HorizonSolver(Solver):
         )
         used = flows.any(axis=0) | finals.any(axis=0) | (np.arange(3) == 0)
         exits = rates * graph.exits
-        found = Transient(moves, exits, flows[:, used], finals[:, used], time, chain._has_step_limit).solved(
-            work, budget
-        )
+        goal = self.request.goal
+        may_be_rough = self.listing.ranks_by_chance and goal.atol is None and (goal.rtol or 1) > 100 * KRYLOV_ERROR
+        transient = Transient(moves, exits, flows[:, used], finals[:, used], time, chain._has_step_limit, may_be_rough)
+        found = transient.solved(work, budget)
         if found is None:
             return None
         values = np.zeros((*found.values.shape[:2], 3))

@@ -11,6 +11,7 @@ import contextlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ import numpy as np
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.calls import until_interrupt
 from adaptvr._base.estimate import Estimate, _Figures
+from adaptvr._base.state_index import StateIndex
 from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Array
 from adaptvr._chains.problems.chain import Chain
@@ -61,6 +63,7 @@ class Solver(ABC):
     def __init__(self, chain: Chain, listed: Chain, request: Request) -> None:
         self.chain, self.listing, self.request = chain, Listing.of(listed), request
         self.bounds, self._truncated_depth, self._is_spent = chain._bounds, 0, False
+        self._likeliest: dict[int, Solved] = {}
 
     @abstractmethod
     def _solved(self, graph: StateGraph, work: float, budget: Budget) -> Solved | None:
@@ -97,13 +100,21 @@ class Solver(ABC):
             while not self.listing.grow(limit, depth, budget.share(0.6)):
                 if limit < self.listing.count < self.listing.projected_count <= most:  # The end is in sight.
                     limit = min(2 * limit, most)
+                elif self.listing.ranks_by_chance and len(self.listing.sizes) < depth:  # It is too wide to take whole.
+                    return self._on_likeliest(most, work, budget)
                 elif (result := self._truncated(work, budget)) or len(self.listing.sizes) < depth or depth >= deepest:
                     return result
                 elif work <= self._refused_work:  # A deeper one would take more still.
                     return None
                 else:
                     depth *= 2
-            return self._whole(work, budget) or self._truncated(work, budget)
+            if not self.listing.ranks_by_chance:
+                return self._whole(work, budget)
+            whole = partial(self._whole, work, budget)
+            part = partial(self._on_likeliest, min(most, self.listing.count // 2), work, budget)
+            # With a horizon, it is slow even to find out that all of a large chain would be too much.
+            is_large = self.chain._is_timed and self.listing.count > SOLVED_AT_ONCE
+            return (part() or whole()) if is_large else (whole() or part())
         return None
 
     def last_attempt(self) -> Estimate | None:
@@ -115,8 +126,7 @@ class Solver(ABC):
     def _truncated(self, work: float, budget: Budget) -> Estimate | None:
         sizes = np.array(self.listing.sizes, dtype=int)
         sizes = sizes[np.maximum.accumulate(np.diff(sizes, prepend=0)) <= self.widest]
-        was_tried = len(sizes) <= self._truncated_depth and not 0 < 4 * self._refused_work < work
-        if was_tried or len(sizes) == 0 or sizes[-1] < SMALL_STAGE / 100:
+        if len(sizes) <= self._truncated_depth or sizes[-1] < SMALL_STAGE / 100:
             return None
         # Nothing bounds what lies beyond, so a listing that the budget has ended early is no evidence.
         is_shallow = len(sizes) < LISTING_DEPTHS[0] and self.listing.count < LARGE_STAGE
@@ -140,9 +150,42 @@ class Solver(ABC):
             # With no bound it goes on for longer, as a heavy region may lie beyond states that are seldom reached.
             is_final = depth == depths[-1] or sizes[depth] > (SMALL_STAGE if self._is_bounded else LARGE_STAGE)
             if solved.size > SMALLEST and error <= self._allowed(solved) and is_final:
-                reason = "paths almost never leave them" if self._is_bounded else "more no longer change it"
-                return self._estimate(solved, error, f"the {sizes[depth]:,} states nearest to the start, as {reason}")
+                return self._truncation(solved, error, f"{sizes[depth]:,} states nearest to the start")
         return None
+
+    def _on_likeliest(self, most: int, work: float, budget: Budget) -> Estimate | None:
+        """As `_truncated`, with the states in order of their chance. That needs far fewer where some moves are rare."""
+        sizes, stages = [SMALL_STAGE << own for own in range((most // SMALL_STAGE).bit_length())], self._likeliest
+        for graph in self.listing.likeliest([own for own in sizes if own > max(stages, default=0)], budget):
+            if not self._may_pay(graph):
+                continue
+            if (solved := self._solved(graph, work, budget)) is None:
+                return None
+            before, stages[graph.size] = stages.get(graph.size // 2), solved
+            earlier = [own for own in stages.values() if own.escape >= 100 * solved.escape]
+            error = self._left_out(solved, earlier[-1] if earlier else None) if solved.escape else 0.0
+            is_final = self._is_bounded or graph.size > LARGE_STAGE or graph.size >= sizes[-1]
+            if solved.size > SMALLEST and error <= self._allowed(solved) and is_final and self._holds_visited(graph):
+                return self._truncation(solved, error, f"{graph.size:,} likeliest states")
+            if before is not None and graph.size > LARGE_STAGE / 2 and solved.escape > 0 and solved.size > SMALLEST:
+                # In a plane, each doubling reaches √2 times as far.
+                reach = np.sum(1.5 ** np.arange(1, (most // graph.size).bit_length()))
+                fall = math.log(before.escape / solved.escape + 1e-300)
+                if math.log(solved.escape / self._wanted(solved)) > 1.5 * reach * fall:
+                    return None
+        return None
+
+    def _holds_visited(self, graph: StateGraph) -> bool:
+        (index := StateIndex(graph.states.shape[1])).add(graph.states[: graph.size * (self.visited is not None)])
+        return self.visited is None or bool((index.find(self.visited) >= 0).all())
+
+    def _truncation(self, solved: Solved, error: float, states: str) -> Estimate:
+        reason = "paths almost never leave them" if self._is_bounded else "more no longer change it"
+        return self._estimate(solved, error, f"the {states}, as {reason}")
+
+    def _wanted(self, solved: Solved) -> float:
+        """The chance of escaping that could be allowed."""
+        return self._allowed(solved) / (self.bounds[1] if self._is_bounded else max(solved.size, solved.stake)) + 1e-300
 
     @property
     def _is_bounded(self) -> bool:
@@ -167,8 +210,7 @@ class Solver(ABC):
             return True
         before, escape = [(0, 1.0), *((own, solved.escape) for own, solved in stages.items())][-2]
         slope = math.log(last.escape / max(escape, 1e-300)) / max(depth - before, 1)
-        wanted = self._allowed(last) / (self.bounds[1] if self._is_bounded else max(last.size, last.stake))
-        return math.log(last.escape) + 1.5 * slope * (deepest - depth) < math.log(wanted + 1e-300)
+        return math.log(last.escape) + 1.5 * slope * (deepest - depth) < math.log(self._wanted(last))
 
     def _estimate(self, solved: Solved, left_out: float, where: str) -> Estimate:
         error, bounds = left_out + solved.rounding * solved.size, self.bounds

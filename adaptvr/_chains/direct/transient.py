@@ -7,14 +7,15 @@ Three methods add only positive terms, so that tiny values keep their relative a
 - *Implicit Euler* steps of length T/m give v at an Erlang time with mean T, whatever the stiffness. Their error is a
   series in 1/m, which Richardson's extrapolation removes.
 
-In discrete time the first two take plain powers of the transition matrix.
+In discrete time the first two take plain powers of the transition matrix. For six digits on a large stiff chain,
+`krylov.py` is far quicker than the third.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,10 @@ from scipy import sparse, special
 from adaptvr._base.budget import Budget
 from adaptvr._base.compile import compiled
 from adaptvr._base.typing import Array
-from adaptvr._chains.sampling.elimination import Factors
-from adaptvr._chains.tuning import EULER_STEPS, MOST_SQUARED_STATES, QUICK_TRANSIENT_WORK
+from adaptvr._chains.direct.krylov import KRYLOV_ERROR, PIECES, propagated
+from adaptvr._chains.sampling.elimination import Factors, quick_solver
+from adaptvr._chains.sampling.solve import factorising_work
+from adaptvr._chains.tuning import EULER_STEPS, MOST_SQUARED_STATES, QUICK_TRANSIENT_WORK, WIDEST_IMPLICIT_BAND
 
 # Values are kept at these shares of the horizon, which are multiples of 2**-FINEST.
 FINEST = 10
@@ -32,6 +35,8 @@ KNOTS = np.append(2.0 ** np.arange(-FINEST, -4), np.arange(1, 17) / 16)
 TERMS = 20  # With λh ≤ 1, the next term of the exponential's series is below 1e-19.
 TINY = 1e-300  # Arithmetic on subnormal numbers is very slow, so they are flushed to 0.
 DENSE_SPEEDUP = 12  # A product of dense matrices does so many multiplications in the time of one sparse one.
+SUPERNODE_SPEEDUP = 3  # This is the same for SuperLU.
+MOST_PROJECTED_JUMPS = 1e8  # Its pivots lose about this many times the rounding error.
 WORK_BETWEEN_PAUSES = 3e7
 SETTLED = 1e-9  # Extrapolation ends at this relative change.
 
@@ -53,6 +58,7 @@ class Transient:
     finals: Array  # This is v at time 0.
     horizon: float
     is_discrete: bool = False
+    may_be_rough: bool = False  # If true, six digits will do where more would be slow.
 
     def solved(self, most_work: float, budget: Budget, everywhere: bool = False) -> Values | None:
         """By the quickest method, or None if it needs more than `most_work` multiplications.
@@ -64,8 +70,11 @@ class Transient:
         squaring = (self._squarings + 4) * size**3 / DENSE_SPEEDUP if size <= MOST_SQUARED_STATES else math.inf
         # Implicit steps can smooth away a fast oscillation, so the other two are preferred while they are quick.
         is_stiff = (work := min(series, squaring)) > QUICK_TRANSIENT_WORK and not (self.is_discrete or everywhere)
-        if is_stiff and (values := self._extrapolated(min(work / 2, most_work), budget)) is not None:
-            return values
+        # Finding an order of elimination cannot be interrupted, and on a lattice of many dimensions takes minutes.
+        if is_stiff and factorising_work(self.moves) <= WIDEST_IMPLICIT_BAND * size**2:
+            method = self._projected if self.may_be_rough and size > MOST_SQUARED_STATES else self._extrapolated
+            if (values := method(min(work / 2, most_work), budget)) is not None:
+                return values
         if work > most_work:
             return None
         return self._summed(budget) if series <= squaring else self._squared(budget)
@@ -147,13 +156,33 @@ class Transient:
                 values[number] = flows + moves @ values[number]
         return Values(self._times, values[:, :-1], 1e-14 * len(moves) * self._squarings, "repeated squaring")
 
+    def _implicit_step(self, steps: int) -> tuple[sparse.csr_array, Array]:
+        """For one of so many steps: the chances of the moves, and the total rates, in which its end counts too."""
+        totals = steps / self.horizon + self._rates
+        return sparse.csr_array(sparse.diags_array(1 / totals) @ self.moves), totals
+
+    def _projected(self, most_work: float, budget: Budget) -> Values | None:
+        (moves, totals), columns = self._implicit_step(PIECES), []
+        if self._jumps > MOST_PROJECTED_JUMPS:
+            return self._extrapolated(most_work, budget)
+        if (solve := quick_solver(moves, SUPERNODE_SPEEDUP * most_work)) is None:
+            return None
+
+        def step(flows: Array, values: Array, share: float) -> Array:
+            return solve((values * PIECES / self.horizon + share * flows) / totals)
+
+        for flows, finals in zip(self.flows.T, self.finals.T, strict=True):
+            if (own := propagated(partial(step, flows), finals, KNOTS, budget)) is None:
+                return self._extrapolated(most_work, budget)
+            columns.append(own)
+        return Values(self._times, np.stack(columns, axis=-1), KRYLOV_ERROR, "Arnoldi's method")
+
     def _extrapolated(self, most_work: float, budget: Budget) -> Values | None:
         """The extrapolation is of logarithms, which are smoother in 1/m where v is a high power of the time."""
         (steps, least, most), row, changes, work = EULER_STEPS, list[Array](), [math.inf] * 2, 0.0
         while steps <= most:
             budget.charge()
-            totals = steps / self.horizon + self._rates
-            moves = sparse.csr_array(sparse.diags_array(1 / totals) @ self.moves)
+            moves, totals = self._implicit_step(steps)
             factors = Factors.of(moves, (steps / self.horizon + self.exits) / totals, most_work / 20)
             if factors is None:
                 return None

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from adaptvr._chains.tuning import BRANCH_COST, ENUMERATION_ROUNDS_PER_STATE, LI
 
 
 class Listing:
+    ranks_by_chance = False  # If true, it has `likeliest`.
+
     def __init__(self, chain: Expandable) -> None:
         self.chain, self._builder, known = chain, GraphBuilder(chain, Budget()), chain._known_states()
         self._builder.index.add(chain._start() if known is None else known)
@@ -48,6 +51,10 @@ class Listing:
                     self._round_end = builder.index.count
         self.was_cut_short = not budget.allows(max(self._round_end - builder.expanded, 1))
         return self.is_complete
+
+    def likeliest(self, sizes: Iterable[int], budget: Budget) -> Iterator[StateGraph]:
+        """Graphs in which so many states are expanded, chosen by how likely they are to be visited."""
+        raise NotImplementedError
 
     def _has_room(self, max_states: int) -> bool:
         builder = self._builder

@@ -8,6 +8,7 @@ accuracy, even where paths last 1e100 steps and the usual factorisation returns 
 from __future__ import annotations
 
 import heapq
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,36 @@ def step_costs(graph: StateGraph) -> Array:
 def rounding_share(graph: StateGraph) -> float:
     """An allowance for the relative error of `eliminated`."""
     return 1e-15 * (graph.size + 10)
+
+
+def quick_solver(moves: sparse.csr_array, most_work: float) -> Callable[[Array], Array] | None:
+    """Solves x = b + Ax by SuperLU, or is None if that would take more work. It is quicker, but its pivots subtract."""
+    order = _sparse_order(moves)
+    moves = sparse.csr_array(moves[order][:, order])
+    pattern = sparse.csr_array(moves + moves.T)
+    if not _is_within(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64), float(most_work)):
+        return None
+    matrix, back = sparse.csc_array(sparse.eye_array(len(order)) - moves), np.argsort(order)
+    factors = linalg.splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return lambda right: factors.solve(right[order])[back]
+
+
+@compiled
+def _is_within(offsets: Array, columns: Array, most_work: float) -> bool:
+    """Whether factorising a symmetric pattern takes at most this work. Its fill follows the elimination tree."""
+    size, work = len(offsets) - 1, 0.0
+    parents, seen, counts = np.full(size, -1), np.full(size, -1), np.zeros(size)
+    for i in range(size):
+        seen[i] = i
+        for entry in range(offsets[i], offsets[i + 1]):
+            j = columns[entry]
+            while j < i and seen[j] != i:
+                parents[j] = i if parents[j] < 0 else parents[j]
+                seen[j], counts[j], work = i, counts[j] + 1, work + 2 * counts[j] + 1
+                j = parents[j]
+        if work > most_work:
+            return False
+    return True
 
 
 def _sparse_order(moves: sparse.csr_array) -> Array:
