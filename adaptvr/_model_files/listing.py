@@ -134,8 +134,8 @@ class PackedListing(Listing):
             batch = min(STATES_AT_A_TIME // size + 1, most - self._expanded, budget.evaluations_left)
             expanded, self._found, needed = search(
                 program.code.address(0), machine.goal_code.address(0), program.tables, machine.rules, room,
-                self._packing, self._store, self._queue, self._key, rows, self._expanded, self._found, self._expanded + int(batch),
-                self._ends_at_start,
+                self._packing, self._store, self._queue, self._key, rows, self._expanded, self._found,
+                self._expanded + int(batch), self._ends_at_start,
             )  # fmt: skip
             budget.record(done := expanded - self._expanded)
             program.code.calls, machine.goal_code.calls = program.code.calls + done, machine.goal_code.calls + done

@@ -56,8 +56,8 @@ def _untaken_branches(terms: Terms, needed: list[Term], values: dict[Term, Array
             continue
         first, second = arguments[-2:]
         scales = {"*": (sizes[second], sizes[first]), "/": (1 / np.abs(values[second]), 0)}.get(operation, (1, 1))
-        for own, scale in zip((first, second), scales, strict=True):
-            factors[own] = factors[own] + factors[term] * scale
+        for operand, scale in zip((first, second), scales, strict=True):
+            factors[operand] = factors[operand] + factors[term] * scale
         if operation == "?" and np.ptp(truths := values[arguments[0]]) == 0:
             usual, other = (first, second) if truths[0] else (second, first)
             if (stake := np.nan_to_num(factors[term] * sizes[other], posinf=0).max()) > 0:

@@ -64,7 +64,9 @@ def test_a_stiff_lattice_with_a_long_horizon(tmp_path):
         "endmodule "
         for i, rate in enumerate((9e3, 4e3))
     )
-    result = av.estimate(read(tmp_path, f"ctmc {queues}").query("P=? [ F=500 n0+n1>50 ]"), rng=0)
-    exact = stats.poisson.sf(50, 13)
-    assert result.reliable and "Arnoldi" in result.method
-    assert abs(result.mean - exact) <= result.standard_error < 1e-3 * exact
+    result = av.estimate(read(tmp_path, f"ctmc {queues}").query("P=? [ F<=500 n0+n1>70 ]"), rng=0)
+    # The sum is one such queue, and forgets its start in a thousandth of the time.
+    chances = stats.poisson.pmf(np.arange(71), 13)
+    exact = 500 / (np.cumsum(chances) / (13e3 * chances)).sum()
+    assert result.reliable and "Arnoldi" in result.method and result.relative_error < 1e-3
+    assert result.mean == pytest.approx(exact, rel=1e-4, abs=0)

@@ -16,7 +16,6 @@ import adaptvr as av
 from adaptvr._command_line import main
 
 FILLS = 'P=? [ n>0 U "full" ]'
-PRIME = "'"
 
 
 def test_copies_of_a_module_that_are_far_too_many_to_list(tmp_path):
@@ -42,16 +41,17 @@ def test_reductions_keep_the_answer_of_random_models(tmp_path, monkeypatch, seed
     rng = np.random.default_rng(seed)
     rates, weights = rng.choice([1, 1, 1, 2], (2, 4))
     copies = "".join(
-        f"const r{i} = {rates[i]}; module m{i} = m0 [x0=x{i}, b0=b{i}, r0=r{i}, x1=x{(i + 1) % 4}, go0=go{i}] endmodule "
+        f"const r{i} = {rates[i]};module m{i} = m0 [x0=x{i}, b0=b{i}, r0=r{i}, x1=x{(i + 1) % 4}, go0=go{i}] endmodule "
         for i in (1, 2, 3)
     )
     speed, total = rng.choice(["1", "1+x1", "1+g"]), "+".join(f"{own}*x{i}" for i, own in enumerate(weights))
+    serving = "".join(f"[go{i}] c -> (c'=false);" for i in range(4))
     text = f"""{rng.choice(["ctmc", "dtmc"])} global g : [0..2]; const r0 = {rates[0]};
     module m0 x0 : [0..2]; b0 : bool;
         [] x0<2 -> r0/(r0+{speed}) : (x0'=x0+1) + ({speed})/(r0+{speed}) : (b0'=!b0) & (g'=mod(g+1,3));
         [go0] x0>0 & {rng.choice(["b0", "true"])} -> (x0'=0);
     endmodule {copies}
-    module crew c : bool; {"".join(f"[go{i}] c -> (c{PRIME}=false);" for i in range(4))} [] !c -> (c'=true); endmodule"""
+    module crew c : bool; {serving} [] !c -> (c'=true); endmodule"""
     asked = rng.choice([f"P=? [ F<=9 {total}>4 ]", f"S=? [ {total}>4 ]", f"T=? [ F {total}>4 & c ]"])
     whole = av.estimate(read(tmp_path, text).query(asked), rng=0)
     with monkeypatch.context() as patch:
