@@ -11,7 +11,7 @@ from adaptvr._base.typing import Array
 from adaptvr._model_files.limits import MOST_JUMP_ENTRIES, MOST_UPDATES
 from adaptvr._model_files.network import Command, Network, Update
 from adaptvr._model_files.program import Program, step_of
-from adaptvr._model_files.terms import ZERO
+from adaptvr._model_files.terms import ONE, ZERO, Term
 from adaptvr._model_files.tuning import SPLITTING_GROWTH
 
 
@@ -49,6 +49,12 @@ def with_fixed_jumps(network: Network) -> tuple[Network, Array] | None:
         for own in program.updates_of(kind):
             row[list(jumps[own])] = list(jumps[own].values())
     return network, table
+
+
+def signs_of_change(network: Network, command: Command, column: int, value: Term) -> set[int]:
+    """The ways in which an assignment might move its variable."""
+    jumps = _jumps(network, command, Update(ONE, ((column, value),)))
+    return {-1, 1} if jumps is None else {int(np.sign(own)) for [own] in jumps}
 
 
 def _jumps(network: Network, command: Command, update: Update) -> list[list[int]] | None:

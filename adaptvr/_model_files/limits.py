@@ -4,6 +4,7 @@ MOST_BYTES = 20_000_000
 MOST_PRISM_CHARACTERS = 2_000_000  # Parsing these takes a few seconds.
 MOST_NESTING = 100  # of definitions in terms of others
 MOST_TERMS = 500_000  # distinct operations, once formulas, functions and renamed modules are written out
+MOST_READ_TERMS = 1_000_000  # the same in PRISM, with repeats
 MOST_VARIABLES = 10_000
 MOST_UPDATES = 50_000  # in all commands, edges or reactions
 MOST_MOVES = 1_000_000  # combinations of updates that synchronise

@@ -6,7 +6,9 @@ many as it asked for.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from adaptvr._chains.problems.branches import Branches
 from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.problems.graph import StateGraph
 from adaptvr._chains.problems.listing import Listing
+from adaptvr._model_files.fixed_jumps import signs_of_change
 from adaptvr._model_files.machine import Machine, enlarged
 from adaptvr._model_files.network import Network
 from adaptvr._model_files.terms import ZERO
@@ -96,6 +99,14 @@ class PackedListing(Listing):
     @property
     def is_complete(self) -> bool:
         return self._expanded == self._found
+
+    @cached_property
+    def has_one_way_moves(self) -> bool:  # type: ignore[override]
+        network, signs = self.machine.network, defaultdict(set)
+        for command in network.commands:
+            for column, value in (pair for own in command.updates for pair in own.assignments):
+                signs[column] |= signs_of_change(network, command, column, value)
+        return any(len(own - {0}) == 1 for own in signs.values())
 
     @property
     def count(self) -> int:
@@ -211,10 +222,10 @@ class PackedListing(Listing):
         return graph
 
     def closed_graph(self) -> StateGraph:
-        if self.machine.goals.earns != ZERO and self.graph.branches.costs.min() >= 0:
+        if self.machine.goals.earns != ZERO:
             graph = self.graph.closed()
             if not (leads := graph.leads_to(graph.branches.stops)).all():
-                raise self.machine.never_ends(graph.states[np.argmin(leads)])
+                raise self.machine.never_ends(graph.states[np.argmin(leads)], graph.branches.costs.min() < 0)
             return graph
         return super().closed_graph()
 

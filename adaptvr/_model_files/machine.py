@@ -141,7 +141,12 @@ class Machine:
         updates = [self.program.updates[own] for own in self.program.updates_of(int(room.kinds[0]))]
         return invalid_move(self.network, updates, state)
 
-    def never_ends(self, state: Array) -> InfiniteMean:
+    def never_ends(self, state: Array, may_be_negative: bool = False) -> ValueError:
+        if not self.rules.must_end and (may_be_negative or self.goal("earns", state[None])[0] < 0):
+            return self.place.error(
+                f"Rewards go on for ever from the state {described(self.network, state)}, and some are negative, so "
+                "the total has no mean. Give a time, or ask for the long run."
+            )
         outcome = "the target is never reached" if self.rules.must_end else "rewards are earned for ever"
         return InfiniteMean(f"{outcome} from the state {described(self.network, state)}")
 

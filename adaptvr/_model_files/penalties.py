@@ -1,13 +1,16 @@
 """A reward cut into its usual part and its rare, heavy parts, such as a penalty for a crash.
 
 Plain paths would give the usual part with a small error bar, and never meet the rest. The reward's expression shows
-the branches that they did not take, and how large those are, so each size of penalty can be estimated by itself.
+the branches that they did not take and the variables that they did not change, and how much those could add,
+so each size of penalty can be estimated by itself.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,33 +18,56 @@ from adaptvr._base.typing import Array
 from adaptvr._model_files.engine import CompiledEngine
 from adaptvr._model_files.machine import Goals, Machine, Rules
 from adaptvr._model_files.network import Network
-from adaptvr._model_files.terms import FALSE, Term, Terms
+from adaptvr._model_files.terms import FALSE, ZERO, Term, Terms
 from adaptvr._model_files.tuning import HEAVY_PENALTY, USUAL_PATHS, USUAL_STEPS
+
+MOST_NUDGED = 300  # Trying a variable takes a copy of some states.
+
+
+class _Unseen(NamedTuple):
+    """A condition that held in every state seen, and what the reward could gain where it does not."""
+
+    stake: float
+    term: Term  # This is the part of the reward that is left out then.
+    condition: Term
 
 
 def reward_parts(network: Network, reward: Term, ends: Term | None) -> list[Term]:
     """They sum to the reward, and the usual one is first."""
-    terms = network.terms
-    if network.is_small or not any(terms.nodes[own].operation == "?" for own in terms.below([reward])):
+    terms, ends = network.terms, ends or FALSE
+    if network.is_small or not terms.nodes[reward].arguments:
         return [reward]
-    engine = CompiledEngine(Machine(network, Goals(ends or FALSE), Rules(network.is_continuous), network.place))
+    engine = CompiledEngine(Machine(network, Goals(ends), Rules(network.is_continuous), network.place))
     states = engine.passed_states(USUAL_PATHS, USUAL_STEPS, np.random.default_rng(0))
-    states = np.vstack([network.start, states[terms.evaluated([ends or FALSE], states)[:, 0] == 0]])
-    needed = terms.below([reward])
+    states = np.vstack([network.start, states[terms.evaluated([ends], states)[:, 0] == 0]])
+    needed = terms.below([reward := _rebuilt(terms, reward, [])])
     values = dict(zip(needed, terms.evaluated(needed, states).T, strict=True))
     with np.errstate(all="ignore"):
-        untaken = _untaken_branches(terms, needed, values)
+        unseen = sorted([*_untaken_branches(terms, needed, values), *_unchanged_variables(network, reward, states)])
     level, versions = float(np.abs(values[reward]).mean()), []
-    for number, (stake, _, _) in enumerate(untaken):
-        if stake > HEAVY_PENALTY * (level := level or stake):
-            usual, level = {choice: branch for _, choice, branch in untaken[number:]}, stake
-            versions.append(_with_branches(terms, reward, usual))
+    for number, own in enumerate(unseen):
+        if own.stake > HEAVY_PENALTY * (level := level or own.stake):
+            versions.append(_rebuilt(terms, reward, unseen[number:]))
+            level = own.stake
     versions.append(reward)
     return [versions[0], *(terms.apply("-", more, less) for less, more in itertools.pairwise(versions))]
 
 
-def _untaken_branches(terms: Terms, needed: list[Term], values: dict[Term, Array]) -> list[tuple[float, Term, Term]]:
-    """For each conditional that always went one way: what the other way could add, itself, and the way it went."""
+def _unchanged_variables(network: Network, reward: Term, states: Array) -> Iterator[_Unseen]:
+    terms, some = network.terms, states[:: 1 + len(states) // 8]
+    columns = [own for own in sorted(terms.columns([reward])) if np.ptp(states[:, own]) == 0][:MOST_NUDGED]
+    nudged = np.tile(some, (len(columns), 2, 1, 1))
+    for row, column in enumerate(columns):
+        own = network.variables[column]
+        nudged[row, :, :, column] = np.clip([[own.initial - 1], [own.initial + 1]], own.low, own.high)
+    changes = terms.evaluated([reward], nudged.reshape(-1, some.shape[1])).reshape(-1, 2, len(some))
+    stakes = np.nan_to_num(np.abs(changes - terms.evaluated([reward], some)[:, 0]), posinf=0).max(axis=(1, 2))
+    for column, stake in zip(columns, stakes.tolist(), strict=True):
+        if stake > 0:
+            yield _Unseen(stake, reward, terms.apply("=", terms.variable(column), terms.constant(int(some[0, column]))))
+
+
+def _untaken_branches(terms: Terms, needed: list[Term], values: dict[Term, Array]) -> list[_Unseen]:
     sizes: dict[Term, Array] = {}  # These are as large as they could be if any branch might be taken.
     for term in needed:
         operation, arguments, *_ = terms.nodes[term]
@@ -59,18 +85,23 @@ def _untaken_branches(terms: Terms, needed: list[Term], values: dict[Term, Array
         for operand, scale in zip((first, second), scales, strict=True):
             factors[operand] = factors[operand] + factors[term] * scale
         if operation == "?" and np.ptp(truths := values[arguments[0]]) == 0:
-            usual, other = (first, second) if truths[0] else (second, first)
+            other, condition = (second, arguments[0]) if truths[0] else (first, terms.apply("!", arguments[0]))
             if (stake := np.nan_to_num(factors[term] * sizes[other], posinf=0).max()) > 0:
-                found.append((float(stake), term, usual))
-    return sorted(found)
+                found.append(_Unseen(float(stake), term, condition))
+    return found
 
 
-def _with_branches(terms: Terms, reward: Term, branches: dict[Term, Term]) -> Term:
-    new: dict[Term, Term] = {}
+def _rebuilt(terms: Terms, reward: Term, left_out: list[_Unseen]) -> Term:
+    """With `min` and `max` as the branches that they are."""
+    new, conditions = dict[Term, Term](), defaultdict(list)
+    for own in left_out:
+        conditions[own.term].append(own.condition)
     for term in terms.below([reward]):
         operation, arguments, *_ = terms.nodes[term]
-        if term in branches:
-            new[term] = new[branches[term]]
-        else:
-            new[term] = terms.apply(operation, *(new[own] for own in arguments)) if arguments else term
+        operands = [new[own] for own in arguments]
+        if operation in ("min", "max"):
+            operation, operands = "?", [terms.apply("<" if operation == "min" else ">", *operands), *operands]
+        new[term] = terms.apply(operation, *operands) if operands else term
+        if term in conditions:
+            new[term] = terms.apply("?", terms.joined("&", conditions[term]), new[term], ZERO)
     return new[reward]

@@ -137,9 +137,9 @@ class Settled(_Posed):
 
     _is_settled = True
 
-    def __init__(self, machine: Machine, answer: float, is_probability: bool) -> None:
+    def __init__(self, machine: Machine, answer: float, is_probability: bool, error: float = 0.0) -> None:
         super().__init__(machine.network.start, is_probability=is_probability)
-        self._machine, self.answer = machine, answer
+        self._machine, self.answer, self._error = machine, answer, error
 
     def transitions(self, states: Array) -> tuple[Array, Array]:
         return states[:, None], np.ones((len(states), 1))
@@ -152,11 +152,8 @@ class Settled(_Posed):
 
     def _reported(self, result: Any) -> Any:
         if isinstance(result, Estimate):
-            figures, method = (
-                _Figures(self.answer, 0.0, 0.0, bounds=self._bounds),
-                "exact: the initial state decides it",
-            )
-            result = replace(result, _figures=figures, method=method, modes=(), warnings=())
+            figures = _Figures(self.answer, self._error, 0.0, bounds=self._bounds, freedom=1e9)
+            result = replace(result, _figures=figures, method="exact, from the initial state", modes=(), warnings=())
         return super()._reported(result)
 
 

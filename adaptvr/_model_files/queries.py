@@ -67,10 +67,10 @@ class _Asked:
     def _machine(self, goals: Goals) -> Machine:
         return Machine(self.network, goals, Rules(self.network.is_continuous, keeps_loops=True), self.query.place)
 
-    def _settled(self, answer: float, is_probability: bool = False) -> Settled:
+    def _settled(self, answer: float, is_probability: bool = False, rounding: float = 0.0) -> Settled:
         if not math.isfinite(answer):
             raise self.query.place.error(f"The answer is {answer} in the initial state. Look for a division by 0.")
-        return Settled(self._machine(Goals()), float(answer), is_probability)
+        return Settled(self._machine(Goals()), float(answer), is_probability, rounding * answer)
 
     def event(self) -> FromModel:
         network, query, apply = self.network, self.query, self.terms.apply
@@ -129,7 +129,8 @@ class _Asked:
         machine = self._machine(Goals(pays=self.query.goal))
         moves = machine.expand(self.network.start[None])
         weights = moves.rates + (moves.totals == 0)
-        return self._settled(weights[machine.goal("pays", moves.successors)].sum() / weights.sum(), True)
+        hits = machine.goal("pays", moves.successors)
+        return self._settled(weights[hits].sum() / weights.sum(), True, 1e-15 * (not hits.all()))
 
     def total(self) -> FromModel:
         goal, reward = self.query.goal, self.query.reward

@@ -42,7 +42,7 @@ def merge(*estimates: Estimate | Iterable[Estimate]) -> Estimate:
     (200000, 0.25)
     """
     parts = _checked([own for given in estimates for own in (given if isinstance(given, Iterable) else [given])])
-    if len(parts) == 1:
+    if len(parts) == 1 or all(part.reliable and np.all(part.mean == np.inf) for part in parts):
         return parts[0]
     counts = np.array([max(part.n, 1) for part in parts], dtype=float)
     log_unit = max((part._figures.log_unit for part in parts if np.any(part._figures.mean)), default=0.0)
@@ -73,6 +73,7 @@ def merge(*estimates: Estimate | Iterable[Estimate]) -> Estimate:
         approximator=parts[0].approximator,
         names=parts[0].names,
         modes=max(parts, key=lambda part: part.n).modes,
+        _threshold=parts[0]._threshold if len({part._threshold for part in parts}) == 1 else None,
         _streams=frozenset().union(*(part._streams for part in parts)),
     )._announced()
 

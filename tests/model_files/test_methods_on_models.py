@@ -67,6 +67,27 @@ def test_a_rare_penalty_beside_a_common_reward(tmp_path):
     assert "plus a rare part" in result.method
 
 
+@pytest.mark.parametrize(
+    "reward", ["x + (k>0 ? 1e9*k : 0)", "x + 1e9*k", "k=0 ? x : 1e9", "x + 1e9*max(x-30, 0)", "x<25 ? 1/(25-x) : 1e9"]
+)
+def test_penalties_are_found_however_they_are_written(tmp_path, reward):
+    text = """ctmc module m x : [0..99999]; k : [0..1];
+    [] x<40 -> 1 : (x'=x+1); [] x>0 -> 3 : (x'=x-1); [] true -> (k=0 ? 1e-9 : 1) : (k'=1-k); endmodule"""
+    problem = read(tmp_path, text).mean(reward, time=math.inf)
+    whole = av.estimate(read(tmp_path, text.replace("99999", "40")).mean(reward, time=math.inf), rng=0)
+    assert len(problem._parts) == 2 and av.estimate(problem, rng=0).mean == pytest.approx(whole.mean, rel=1e-9)
+
+
+def test_a_failure_that_is_for_ever_is_not_truncated_away(tmp_path):
+    text = """ctmc module m x : [0..5000]; y : [0..5000]; k : bool;
+    [] x<5000 -> 1 : (x'=x+1); [] x>0 & y<5000 -> 2 : (x'=x-1) & (y'=y+1); [] y>0 -> 2 : (y'=y-1);
+    [] x>=100 -> 1 : (k'=true); endmodule"""
+    with pytest.warns(av.AccuracyWarning):
+        assert (
+            av.estimate(read(tmp_path, text).query("S>0.5 [ !k ]"), max_evaluations=2e6, rng=0).verdict == "undecided"
+        )
+
+
 def test_a_deadlock_is_read_as_one_failure_mode(tmp_path):
     result = av.estimate(read(tmp_path, stations(24)).query('P=? [ F<=1 "deadlock" ]'), rtol=0.02, rng=0)
     assert is_right(result, stations_stuck_by(24, 1), 0.02) and "on 1 failure mode" in result.method

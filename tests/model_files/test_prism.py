@@ -94,6 +94,9 @@ def test_a_total_is_infinite_if_the_target_may_be_missed(tmp_path):
         result = av.estimate(model.query(query), rng=0)
         assert result.mean == math.inf and result.reliable and "never reached from the state (x=" in result.method
     assert answer(model, "R=? [ C ]") == 1
+    assert av.merge([av.estimate(model.query("T=? [ F x=1 ]"), rng=own) for own in (0, 1)]).mean == math.inf
+    with pytest.raises(ValueError, match="some are negative"):
+        av.estimate(read(tmp_path, text + " rewards x=1 : -1; endrewards").query("R=? [ C ]"), rng=0)
     with pytest.raises(ValueError, match="infinite"):
         av.monte_carlo(model.query("R=? [ F x=1 ]"), n=100, rng=0)
 
@@ -105,6 +108,7 @@ def test_thresholds(tmp_path):
         result = av.estimate(model.query(f'{head} [ n>0 U "full" ]'), rng=0)
         assert result.verdict == verdict and result.mean == pytest.approx(overflow(20))
         assert verdict is None or f"is {verdict}" in repr(result)
+    assert av.merge([av.estimate(model.query("P<0.9 [ X n=0 ]"), rng=own) for own in (0, 1)]).verdict == "true"
     assert av.estimate(model.query('P>=1 [ F "full" ]'), rng=0).verdict == "true"
     assert av.estimate(model.query("P<=0 [ F n>20 ]"), rng=0).verdict == "true"
     assert av.monte_carlo(model.query(f"P<{overflow(3)} [ n>0 U n=3 ]"), n=1000, rng=0).verdict == "undecided"
@@ -243,6 +247,9 @@ def test_depth_and_size(tmp_path):
     wide = "".join(
         f"module m{i} x{i} : bool; [a] true -> 0.5 : true + 0.5 : (x{i}'=true); endmodule " for i in range(21)
     )
+    copies = "".join(f" module m{i} = m [x=x{i}] endmodule" for i in range(2000))
+    with pytest.raises(ValueError, match="written out"):
+        read(tmp_path, ONE + f" [] {deep}=0 -> true; endmodule" + copies)
     for text in (ONE + " [] f300=0 -> true; endmodule" + doubling, "dtmc " + wide, ONE + " " * 3_000_000):
         with pytest.raises(ValueError, match="limit"):
             read(tmp_path, text)

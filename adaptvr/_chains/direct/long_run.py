@@ -42,6 +42,9 @@ class LongRunSolver(Solver):
 
     def _solved(self, graph: StateGraph, work: float, budget: Budget) -> Solved | None:
         """A cycle that escapes is ended there."""
+        # However seldom that is, one that never comes back would have all of the long run.
+        if self.listing.has_one_way_moves and not self.problem._is_inverted:
+            return None
         costs = np.column_stack([self._columns(graph), graph.escape_chances])
         if (found := totals(graph, costs, budget, work)) is None:
             return None

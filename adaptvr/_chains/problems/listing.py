@@ -20,6 +20,7 @@ from adaptvr._chains.tuning import BRANCH_COST, ENUMERATION_ROUNDS_PER_STATE, LI
 
 class Listing:
     ranks_by_chance = False  # If true, it has `likeliest`.
+    has_one_way_moves = False  # If true, some variable is known never to go back.
 
     def __init__(self, chain: Expandable) -> None:
         self.chain, self._builder, known = chain, GraphBuilder(chain, Budget()), chain._known_states()

@@ -11,7 +11,7 @@ from functools import partial
 import lark
 
 from adaptvr._model_files.constants import given_constant, missing_constants
-from adaptvr._model_files.limits import MOST_NESTING
+from adaptvr._model_files.limits import MOST_NESTING, MOST_READ_TERMS
 from adaptvr._model_files.network import Constants
 from adaptvr._model_files.places import Place, Unplaced, located, shown
 from adaptvr._model_files.prism.syntax import Syntax, place_of
@@ -19,6 +19,7 @@ from adaptvr._model_files.terms import FALSE, TRUE, Term, Terms, Type
 
 ARGUMENT_COUNTS = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2, "min": 0, "max": 0}  # 0: any
 TYPES: dict[str | None, Type] = {"bool": "bool", "int": "int", None: "int"}  # Any other is real.
+TOO_LONG = f"With its copies and formulas written out, it has over {MOST_READ_TERMS:,} terms, which is the limit."
 Renaming = Mapping[str, str]
 Meanings = dict[str, Callable[[], Term]]
 
@@ -31,6 +32,7 @@ class Scope:
     names: Meanings = field(default_factory=dict)
     labels: Meanings = field(default_factory=dict)
     settable: list[str] = field(default_factory=list)
+    work: int = 0  # This counts the pieces of syntax that have been read.
     _formulas: dict[str, tuple[Syntax, Place]] = field(default_factory=dict)
     _missing: dict[str, Place] = field(default_factory=dict)
     _known: dict[tuple[str, object], Term] = field(default_factory=dict)
@@ -95,6 +97,9 @@ class Scope:
         pending: list[tuple[Syntax, int]] = [(syntax, 0)]  # An operator comes with the number of its operands.
         while pending:
             own, count = pending.pop()
+            self.work += count == 0
+            if self.work > MOST_READ_TERMS:
+                raise origin.error(TOO_LONG)
             if isinstance(own, lark.Tree):
                 operator, operands = _split(own, origin)
                 pending += [(operator, len(operands)), *((operand, 0) for operand in reversed(operands))]

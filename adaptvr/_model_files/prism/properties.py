@@ -61,6 +61,7 @@ class Properties:
                 unknown("constant", name, settable)
 
     def query(self, text: str, origin: Place) -> Query:
+        self.scope.work = 0
         if named := NAMED.match(text):
             text, origin = text[named.end() :], place_in(origin, text, named.end())
         try:
@@ -73,6 +74,7 @@ class Properties:
 
     def number(self, text: str, origin: Place) -> Term:
         """An expression, with a boolean as 0 or 1."""
+        self.scope.work = 0
         return self.scope.terms.number(self.scope.term(parsed(text, "alone", origin).children[0], origin))
 
 

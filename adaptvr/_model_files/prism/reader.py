@@ -10,10 +10,10 @@ from functools import partial
 from typing import NamedTuple
 
 from adaptvr._model_files.initial_state import only_state
-from adaptvr._model_files.limits import MOST_NESTING, MOST_UPDATES, MOST_VARIABLES
+from adaptvr._model_files.limits import MOST_NESTING, MOST_READ_TERMS, MOST_UPDATES, MOST_VARIABLES
 from adaptvr._model_files.network import BOOLEAN, Action, Command, Constants, Network, Reading, Reward, Update, Variable
 from adaptvr._model_files.places import Place, located, shown
-from adaptvr._model_files.prism.expressions import Renaming, Scope, unknown
+from adaptvr._model_files.prism.expressions import TOO_LONG, Renaming, Scope, unknown
 from adaptvr._model_files.prism.syntax import Syntax, parsed, place_in, place_of, require_short, without_comments
 from adaptvr._model_files.terms import FALSE, ONE, ZERO, Terms, Type
 
@@ -109,11 +109,15 @@ class _Reader:
         for syntax in sorted(syntaxes, key=lambda own: own.children[0].start_pos):
             if named.setdefault(str(syntax.children[0]), syntax) is not syntax:
                 raise place_of(self.origin, syntax).error(f"The module {shown(syntax.children[0])} is declared twice.")
-        modules, sizes = [], Counter[str]()
+        modules, sizes, lengths = [], Counter[str](), dict[int, int]()
         for syntax in named.values():
             modules.append(module := self._module(syntax, named))
             for own in module.items:
                 sizes[own.data] += max(len(own.children) - 3, 1)
+                lengths[id(own)] = lengths.get(id(own)) or 2 * sum(1 for _ in own.iter_subtrees_topdown())
+                sizes["terms"] += lengths[id(own)]
+            if sizes["terms"] > MOST_READ_TERMS:
+                raise module.place.error(TOO_LONG)
             for kind, most, what in (("variable", MOST_VARIABLES, "variables"), ("command", MOST_UPDATES, "updates")):
                 if sizes[kind] > most:
                     raise module.place.error(f"The model has more than {most:,} {what}, which is the limit.")
@@ -207,7 +211,7 @@ class _Reader:
         return tuple(values.items())
 
     def reward(self, network: Network, structure: Syntax) -> Reward:
-        terms, of_state, of_moves = self.terms, [], []
+        terms, of_state, of_moves, self.scope.work = self.terms, [], [], 0
         for item in structure.children[1:]:
             guard = self.scope.typed(item.children[-2], self.origin, "bool", "A reward's guard")
             size = terms.apply("?", guard, self.scope.typed(item.children[-1], self.origin, "real", "A reward"), ZERO)
