@@ -102,7 +102,7 @@ class PackedListing(Listing):
 
     @cached_property
     def has_one_way_moves(self) -> bool:  # type: ignore[override]
-        network, signs = self.machine.network, defaultdict(set)
+        network, signs = self.machine.network, defaultdict[int, set[int]](set)
         for command in network.commands:
             for column, value in (pair for own in command.updates for pair in own.assignments):
                 signs[column] |= signs_of_change(network, command, column, value)

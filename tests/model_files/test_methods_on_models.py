@@ -71,10 +71,10 @@ def test_a_rare_penalty_beside_a_common_reward(tmp_path):
     "reward", ["x + (k>0 ? 1e9*k : 0)", "x + 1e9*k", "k=0 ? x : 1e9", "x + 1e9*max(x-30, 0)", "x<25 ? 1/(25-x) : 1e9"]
 )
 def test_penalties_are_found_however_they_are_written(tmp_path, reward):
-    text = """ctmc module m x : [0..99999]; k : [0..1];
+    text = """ctmc module m x : [0..999999]; k : [0..1];
     [] x<40 -> 1 : (x'=x+1); [] x>0 -> 3 : (x'=x-1); [] true -> (k=0 ? 1e-9 : 1) : (k'=1-k); endmodule"""
     problem = read(tmp_path, text).mean(reward, time=math.inf)
-    whole = av.estimate(read(tmp_path, text.replace("99999", "40")).mean(reward, time=math.inf), rng=0)
+    whole = av.estimate(read(tmp_path, text.replace("999999", "40")).mean(reward, time=math.inf), rng=0)
     assert len(problem._parts) == 2 and av.estimate(problem, rng=0).mean == pytest.approx(whole.mean, rel=1e-9)
 
 
