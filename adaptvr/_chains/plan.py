@@ -79,9 +79,8 @@ class Pilot:
         budget.limit = min(budget.limit, steps)
         with until_interrupt(), one_thread():
             tally = source.draw(fewest, rng, budget)
-            if 0 < tally.cut_off <= fewest / 4 and not (
-                tally.ran_out or walk.is_compiled
-            ):  # Only a few paths are long, as in a branching.
+            # Only a few paths may be long, as in a branching process.
+            if 0 < tally.cut_off <= fewest / 4 and not (tally.ran_out or walk.is_compiled):
                 source = replace(source, max_length=10 * PILOT_LENGTH)
                 tally = source.draw(fewest, rng, budget)
             count = min(int(0.3 * budget.evaluations_left * tally.n / max(tally.evaluations, 1)), most)

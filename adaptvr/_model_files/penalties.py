@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def reward_parts(network: Network, reward: Term, ends: Term | None) -> list[Term
     values = dict(zip(needed, terms.evaluated(needed, states).T, strict=True))
     with np.errstate(all="ignore"):
         unseen = sorted([*_untaken_branches(terms, needed, values), *_unchanged_variables(network, reward, states)])
-    level, versions = float(np.abs(values[reward]).mean()), []
+    level, versions = float(np.abs(values[reward]).max()), []
     for number, own in enumerate(unseen):
         if own.stake > HEAVY_PENALTY * (level := level or own.stake):
             versions.append(_rebuilt(terms, reward, unseen[number:]))
@@ -68,13 +68,14 @@ def _unchanged_variables(network: Network, reward: Term, states: Array) -> Itera
 
 
 def _untaken_branches(terms: Terms, needed: list[Term], values: dict[Term, Array]) -> list[_Unseen]:
-    sizes: dict[Term, Array] = {}  # These are as large as they could be if any branch might be taken.
+    sizes: dict[Term, Any] = {}  # Each is the largest seen, or if that is 0, what any of its branches could give.
     for term in needed:
         operation, arguments, *_ = terms.nodes[term]
         combine = {"+": np.add, "-": np.add, "*": np.multiply, "?": np.fmax}.get(operation)
         own = combine(*(sizes[own] for own in arguments[-2:])) if combine else np.abs(values[term])
         own = sizes[arguments[0]] / np.abs(values[arguments[1]]) if operation == "/" else own
-        sizes[term] = np.where(np.isfinite(own), own, 0)
+        own = np.abs(values[term]) if values[term].any() else own
+        sizes[term] = np.max(own, where=np.isfinite(own), initial=0)
     factors, found = defaultdict[Term, Array](lambda: np.zeros(1), {needed[-1]: np.ones(1)}), []
     for term in needed[::-1]:
         operation, arguments, *_ = terms.nodes[term]

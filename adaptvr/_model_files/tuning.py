@@ -22,7 +22,7 @@ UNREDUCED_STATES, MOST_PROVING_STATES = 100_000, 200_000
 SORTING_WORK = (3e8, 2e10)
 # Modules that are not all alike are compared in pairs, if their number times that of the terms is at most this.
 MOST_COMPARED_TERMS = 200_000
-# A branch of a reward is a part by itself if it is so many times the usual reward, and plain paths did not take it.
+# A branch of a reward is a part by itself if it is so many times the largest seen, and plain paths did not take it.
 # Lowering that trains more often, for parts that matter less.
 HEAVY_PENALTY = 100
 # So many paths are looked at after each of these numbers of further steps.

@@ -101,7 +101,7 @@ class Solver(ABC):
                 if limit < self.listing.count < self.listing.projected_count <= most:  # The end is in sight.
                     limit = min(2 * limit, most)
                 elif self.listing.ranks_by_chance and len(self.listing.sizes) < depth:  # It is too wide to take whole.
-                    return self._on_likeliest(most, work, budget)
+                    return self._on_likeliest(limit, work, budget)
                 elif (result := self._truncated(work, budget)) or len(self.listing.sizes) < depth or depth >= deepest:
                     return result
                 elif work <= self._refused_work:  # A deeper one would take more still.
@@ -111,7 +111,7 @@ class Solver(ABC):
             if not self.listing.ranks_by_chance:
                 return self._whole(work, budget)
             whole = partial(self._whole, work, budget)
-            part = partial(self._on_likeliest, min(most, self.listing.count // 2), work, budget)
+            part = partial(self._on_likeliest, min(limit, self.listing.count // 2), work, budget)
             # With a horizon, it is slow even to find out that all of a large chain would be too much.
             is_large = self.chain._is_timed and self.listing.count > SOLVED_AT_ONCE
             return (part() or whole()) if is_large else (whole() or part())

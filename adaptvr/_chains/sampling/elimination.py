@@ -79,14 +79,21 @@ def rounding_share(graph: StateGraph) -> float:
 
 def quick_solver(moves: sparse.csr_array, most_work: float) -> Callable[[Array], Array] | None:
     """Solves x = b + Ax by SuperLU, or is None if that would take more work. It is quicker, but its pivots subtract."""
-    order = _sparse_order(moves)
-    moves = sparse.csr_array(moves[order][:, order])
-    pattern = sparse.csr_array(moves + moves.T)
-    if not _is_within(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64), float(most_work)):
+    if (order := _affordable_order(moves, most_work)) is None:
         return None
+    moves = sparse.csr_array(moves[order][:, order])
     matrix, back = sparse.csc_array(sparse.eye_array(len(order)) - moves), np.argsort(order)
     factors = linalg.splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return lambda right: factors.solve(right[order])[back]
+
+
+def _affordable_order(moves: sparse.csr_array, most_work: float) -> Array | None:
+    """As in `Factors.of`, a quarter must first show some hope."""
+    if (part := moves.shape[0] // 4) > 1000 and _affordable_order(moves[:part, :part], most_work / 4) is None:
+        return None
+    order = _sparse_order(moves)
+    pattern = sparse.csr_array((moves + moves.T)[order][:, order])
+    return order if _is_within(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64), most_work) else None
 
 
 @compiled
