@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from adaptvr._base.typing import Array
-from adaptvr._model_files.limits import MOST_JUMP_ENTRIES, MOST_UPDATES
+from adaptvr._chains.wide.tuning import MOST_JUMP_ENTRIES
+from adaptvr._model_files.limits import MOST_UPDATES
 from adaptvr._model_files.network import Command, Network, Update
 from adaptvr._model_files.program import Program, step_of
 from adaptvr._model_files.terms import ONE, ZERO, Term

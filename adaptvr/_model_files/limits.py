@@ -9,5 +9,4 @@ MOST_VARIABLES = 10_000
 MOST_UPDATES = 50_000  # in all commands, edges or reactions
 MOST_MOVES = 1_000_000  # combinations of updates that synchronise
 LARGEST_INTEGER = 2**53  # Arithmetic is in float64, which is exact up to here.
-MOST_JUMP_ENTRIES = 40_000_000  # Beyond this many variables times moves, no table of jumps is made.
 MOST_LATER_STATES, MOST_LATER_WORK = 300_000, 1e10  # for a bound such as G[a,b] or U>=a; the work is in multiplications

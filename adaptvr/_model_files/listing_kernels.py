@@ -6,9 +6,8 @@ import numpy as np
 
 from adaptvr._base.compile import bare_kernel
 from adaptvr._base.typing import Array
-from adaptvr._model_files.move_kernels import FAULT, assigned, formula, sort_copies, state_moves
+from adaptvr._model_files.move_kernels import ENDS, FAULT, PAYS, assigned, formula, sort_copies, state_moves
 
-ENDS, PAYS = 0, 1  # These are positions in `Goals`.
 UNPAID, PAID = -1, -2  # A branch that ends the path has one of these as its target.
 
 

@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 from adaptvr._base.compile import bare_kernel
 from adaptvr._base.typing import Array
 
+ENDS, PAYS, EARNS, FINAL = range(4)  # These are positions in `Goals`.
 FAULT = -1  # A count of moves is this if one of them is not valid.
 
 

@@ -15,9 +15,8 @@ from numba.extending import intrinsic
 
 from adaptvr._base.compile import bare_kernel
 from adaptvr._base.typing import Array
-from adaptvr._model_files.move_kernels import FAULT, action_moves, assigned, formula, run
+from adaptvr._model_files.move_kernels import EARNS, ENDS, FAULT, FINAL, PAYS, action_moves, assigned, formula, run
 
-ENDS, PAYS, EARNS, FINAL = range(4)  # These are positions in `Goals`.
 PAUSED, ENDED, DEAD_END = range(3)
 
 

@@ -18,7 +18,7 @@ from adaptvr._base.state_names import StateNames
 from adaptvr._base.typing import Array
 from adaptvr._chains.problems.chain import Chain
 from adaptvr._chains.problems.jump_process import JumpProcess
-from adaptvr._chains.problems.long_run import MeanHittingTime, SteadyState
+from adaptvr._chains.problems.long_run import MeanHittingTime, SteadyState, _unit_rate
 from adaptvr._chains.problems.questions import AccumulatedReward, Question, Reachability, RewardAtTime, Survival
 from adaptvr._model_files.engine import CompiledEngine
 from adaptvr._model_files.faults import names_of
@@ -218,8 +218,4 @@ class ModelHittingTime(FromModel, MeanHittingTime):
 
     def _as_chain(self) -> Chain:
         """For `sensitivity` and the other methods that take no cycles."""
-        return AccumulatedReward(self.dynamics, _ones, until=self._target)._chain()
-
-
-def _ones(states: Array) -> Array:
-    return np.ones(len(states))
+        return AccumulatedReward(self.dynamics, _unit_rate, until=self._target)._chain()

@@ -162,9 +162,9 @@ class Transient:
         return sparse.csr_array(sparse.diags_array(1 / totals) @ self.moves), totals
 
     def _projected(self, most_work: float, budget: Budget) -> Values | None:
-        (moves, totals), columns = self._implicit_step(PIECES), []
         if self._jumps > MOST_PROJECTED_JUMPS:
             return self._extrapolated(most_work, budget)
+        (moves, totals), columns = self._implicit_step(PIECES), []
         if (solve := quick_solver(moves, SUPERNODE_SPEEDUP * most_work)) is None:
             return None
 
