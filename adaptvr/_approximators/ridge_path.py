@@ -16,10 +16,13 @@ LEAST_SLACK = 1e-10  # If one minus a leverage is smaller, the formula for left-
 
 
 class RidgePath:
-    """Fits at many ridges, from the Gram matrix of weighted rows ``[free columns, penalised columns, targets]``."""
+    """Fits at many ridges, from the Gram matrix of weighted rows ``[free columns, penalised columns, targets]``.
+
+    The Gram matrix's rows for the targets may be left out.
+    """
 
     def __init__(self, gram: Array, free: int, targets: int, ridge: float | None = None) -> None:
-        size = len(gram) - targets
+        size = gram.shape[1] - targets
         units = np.sqrt(np.maximum(gram.diagonal()[:free], 1e-300))
         sizes, directions = np.linalg.eigh(gram[:free, :free] / np.outer(units, units))
         kept = sizes > 1e-12 * sizes[-1]
@@ -44,25 +47,33 @@ class RidgePath:
         """The coefficients for each target, at the ridge whose index `choices` gives for it."""
         return self._basis @ (self._gains[choices].T * self._projections)
 
-    def left_out(self, blocks: Array, combination: Array) -> tuple[Array, Array]:
-        """Left-out errors (ridges, rows, targets) and influences (ridges, rows), from weighted rows in blocks.
+    def rotated(self, columns: Array) -> Array:
+        """Weighted rows without their targets, in the basis that `left_out` takes."""
+        return columns @ self._basis
 
-        `blocks` has shape (blocks, length, columns). A block's errors when it is left out are ``(I − H)⁻¹`` times those
-        when it is in, where H is its part of the hat matrix. A row's influence is the derivative, in its weighted
-        target, of this `combination` of the first coefficients.
+    def left_out(self, rotated: Array, targets: Array, length: int, ridge: int) -> Array:
+        """The errors at one ridge, when each block of `length` rows is left out.
+
+        They are ``(I − H)⁻¹`` times the errors when the block is in, where H is its part of the hat matrix.
         """
-        count, length, width = blocks.shape
-        rows = blocks.reshape(-1, width)
-        rotated = rows[:, : len(self._basis)] @ self._basis
-        fitted = np.tensordot(rotated, self._gains[:, :, None] * self._projections, (1, 1)).swapaxes(0, 1)
-        errors = rows[:, len(self._basis) :] - fitted
-        slacks = 1 - self._gains @ np.square(rotated).T
-        is_sound = slacks.min(axis=1) > LEAST_SLACK
+        gains = self._gains[ridge]
+        errors = targets - rotated @ (gains[:, None] * self._projections)
+        scaled = (rotated * np.sqrt(gains)).reshape(len(rotated) // length, length, -1)
+        slacks = (1 + ROUNDING * length) * np.eye(length) - scaled @ scaled.transpose(0, 2, 1)
+        if not slacks.diagonal(axis1=1, axis2=2).min() > LEAST_SLACK:
+            return np.full(errors.shape, np.inf)
         if length == 1:
-            errors /= np.maximum(slacks, LEAST_SLACK)[:, :, None]
-        for index in np.flatnonzero(is_sound) if length > 1 else ():
-            scaled = (rotated * np.sqrt(self._gains[index])).reshape(count, length, -1)
-            slack = (1 + ROUNDING * length) * np.eye(length) - scaled @ scaled.transpose(0, 2, 1)
-            errors[index] = np.linalg.solve(slack, errors[index].reshape(count, length, -1)).reshape(len(rows), -1)
-        errors[~is_sound] = np.inf
-        return errors, self._gains * (combination @ self._basis[: len(combination)]) @ rotated.T
+            return errors / slacks[:, 0]
+        return (np.linalg.inv(slacks) @ errors.reshape(len(slacks), length, -1)).reshape(errors.shape)
+
+    def singly_left_out(self, rotated: Array, targets: Array, chosen: Array) -> Array:
+        """The errors (ridges, rows, chosen) at every ridge when each row is left out alone, which is much quicker."""
+        fitted = np.tensordot(rotated, self._gains[:, :, None] * self._projections[:, chosen], (1, 1)).swapaxes(0, 1)
+        slacks = 1 - self._gains @ np.square(rotated).T
+        errors = (targets[:, chosen] - fitted) / np.maximum(slacks, LEAST_SLACK)[:, :, None]
+        errors[~(slacks.min(axis=1) > LEAST_SLACK)] = np.inf
+        return errors
+
+    def influences(self, rotated: Array, combination: Array) -> Array:
+        """For each ridge and row, the derivative in its weighted target of this combination of the first coefficients."""
+        return self._gains * (combination @ self._basis[: len(combination)]) @ rotated.T

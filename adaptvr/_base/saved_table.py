@@ -301,6 +301,7 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "Draws": ("_stein.draws_file:Draws", "_draws_file:Draws"),
     "Term": ("_stein.features:Term", "approximators._stein_features:Term"),
     "Frame": ("_stein.frame:Frame", "approximators._stein_frame:Frame"),
+    "Hierarchy": ("_stein.hierarchy:Hierarchy",),
     "SteinKernel": ("_stein.kernel:SteinKernel", "approximators._stein_kernel:SteinKernel"),
     "ModuleGradient": ("_stein.module:ModuleGradient", "approximators._stein_module:ModuleGradient"),
     "SteinNetSteps": ("_stein.net_fits:_Steps", "training._stein_net_fits:_Steps"),
@@ -353,7 +354,11 @@ FUNCTIONS: dict[str, tuple[str, ...]] = {
     "polynomial_fits.legendre": ("_stein.polynomial_fits:_legendre", "training._stein_polynomial_fits:_legendre"),
     "polynomial_fits.one_fit": ("_stein.polynomial_fits:_one_fit", "training._stein_polynomial_fits:_one_fit"),
     "polynomial_fits.projection": ("_stein.polynomial_fits:_projection", "training._stein_polynomial_fits:_projection"),
-    "polynomial_fits.ridge": ("_stein.polynomial_fits:_ridge", "training._stein_polynomial_fits:_ridge"),
+    "polynomial_fits.ridge": (
+        "_stein.polynomial_fits:ridge_fit",
+        "_stein.polynomial_fits:_ridge",
+        "training._stein_polynomial_fits:_ridge",
+    ),
 }
 
 # For a class's tag: the attributes that have been renamed, from the name in files to the present one.

@@ -14,6 +14,7 @@ from scipy import optimize, special
 from adaptvr._base.autocorrelation import correlation_times
 from adaptvr._base.typing import Array
 from adaptvr._sampling.error_bar import EXTRA_EXTREMES
+from adaptvr._stein.features import batches
 from adaptvr._stein.scored_draws import ScoredDraws
 from adaptvr._stein.tuning import LOPSIDED_STATISTIC
 
@@ -29,9 +30,14 @@ class Means(NamedTuple):
     @classmethod
     def of(cls, draws: ScoredDraws, terms: Array) -> Means:
         """Estimate from the block sums. As in `standard_error`, the most extreme sum is counted some extra times."""
+        parts = [cls._of(draws, terms[:, columns]) for columns in batches(terms.shape[1], len(terms))]
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @classmethod
+    def _of(cls, draws: ScoredDraws, terms: Array) -> Means:
         means = terms[0] + draws.weights @ (terms - terms[0])
-        units = np.maximum(np.abs(terms - means).max(axis=0), 1e-300)
-        sums, chains = draws.block_sums((terms - means) / units)
+        units = np.maximum(np.abs(centred := terms - means).max(axis=0), 1e-300)
+        sums, chains = draws.block_sums(centred / units)
         # A block pulls the mean towards itself, which hides its own error.
         sums /= np.maximum(1 - draws.block_sums(np.ones((len(draws), 1)))[0], 1e-12)
         count, squares = len(sums), np.square(sums)
@@ -57,12 +63,24 @@ def lopsided(draws: ScoredDraws, controls: Array) -> Array:
     sums, chains = draws.block_sums(controls)
     sums /= np.maximum(np.abs(sums).max(axis=0), 1e-300)
     centred = sums - sums.mean(axis=0)
-    times, found = correlation_times(centred, chains)[0], np.zeros(sums.shape[1], dtype=bool)
-    for column in np.flatnonzero(sums.sum(axis=0) * (centred**3).sum(axis=0) > 0):
+    totals, found = sums.sum(axis=0), np.zeros(sums.shape[1], dtype=bool)
+    is_skewed = totals * (centred * centred * centred).sum(axis=0) > 0
+    for column in np.flatnonzero(is_skewed & _may_be_lopsided(sums * np.sign(totals))):
         own = sums[:, column] * np.sign(sums[:, column].sum())
         most = (1 - 1 / len(own)) / max(-own.min(), 1e-9)
         least = optimize.minimize_scalar(
             lambda x, own=own: -np.log1p(np.exp(x) * own).sum(), bounds=(-20, np.log(most))
         )
-        found[column] = -2 * least.fun / times[column] > LOPSIDED_STATISTIC
+        if -2 * least.fun > LOPSIDED_STATISTIC:
+            found[column] = -2 * least.fun / correlation_times(centred[:, [column]], chains)[0][0] > LOPSIDED_STATISTIC
     return found
+
+
+def _may_be_lopsided(sums: Array) -> Array:
+    """A quick bound on the statistic ``2 max Σ log(1 + λ x)``, which is concave in λ, from its slopes at a few λ."""
+    most = 1 / np.maximum(-sums.min(axis=0), 1e-9)
+    bounds = 2 * most * sums.sum(axis=0)
+    for share in (0.01, 0.1, 0.5):
+        is_past_top = (sums / (1 + share * most * sums)).sum(axis=0) < 0
+        bounds = np.where(is_past_top, np.minimum(bounds, 2 * share * most * sums.sum(axis=0)), bounds)
+    return bounds > LOPSIDED_STATISTIC

@@ -16,6 +16,7 @@ from adaptvr._base.typing import Array
 from adaptvr._sampling.draw_arrays import as_draws
 from adaptvr._stein.features import Features, Term
 from adaptvr._stein.frame import Frame
+from adaptvr._stein.hierarchy import Hierarchy
 from adaptvr._stein.kernel import SteinKernel
 from adaptvr._stein.network import FieldNetwork
 from adaptvr._stein.polynomials import OrthonormalPolynomials, PolynomialFields, PolynomialGradients
@@ -33,6 +34,7 @@ KINDS = (
     "SteinKernel",
     "FieldNetwork",
     "ModuleGradient",
+    "Hierarchy",
 )
 
 
@@ -136,11 +138,11 @@ def scaled(terms: Sequence[Term], factors: Array | float) -> list[Term]:
 
 
 def _kind(number: int) -> type[Features]:
-    plain = (PolynomialGradients, PolynomialFields, OrthonormalPolynomials, SteinKernel, FieldNetwork)
     if not 0 <= number < len(KINDS):
         raise ValueError(f"this release has no term of kind {number}")
-    if number < len(plain):
-        return plain[number]
+    plain = (PolynomialGradients, PolynomialFields, OrthonormalPolynomials, SteinKernel, FieldNetwork, Hierarchy)
+    if KINDS[number] != "ModuleGradient":
+        return next(kind for kind in plain if kind.__name__ == KINDS[number])
     from adaptvr._stein.module import ModuleGradient
 
     return ModuleGradient

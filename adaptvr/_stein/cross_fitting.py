@@ -7,8 +7,10 @@ narrow the interval. Cross-fitting avoids that, and still uses every draw for th
 from __future__ import annotations
 
 import collections
+import contextlib
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ from adaptvr._base.threads import ignoring
 from adaptvr._base.typing import Array
 from adaptvr._stein.chain_means import Means, lopsided
 from adaptvr._stein.control import SteinControl, scaled
-from adaptvr._stein.regression import SteinRegression, SteinSettings
+from adaptvr._stein.regression import SteinRegression, SteinSettings, SteinState
 from adaptvr._stein.scored_draws import ScoredDraws
 from adaptvr._stein.tuning import CROSS_FITTING_FOLDS, DRAWS_PER_CLIPPED_OUTLIER, MOST_SAFEGUARD_TERMS, OUTLIER_LEEWAY
 from adaptvr._training.loop import Training
@@ -29,6 +31,7 @@ from adaptvr._training.loop_state import StopCriteria
 from adaptvr._training.trainer import Task
 
 HUGE = 1e300
+FITTING_SHARE = 0.75  # Of a fold's time. The rest is for applying its control.
 
 
 class CrossFit(NamedTuple):
@@ -38,7 +41,7 @@ class CrossFit(NamedTuple):
     method: str
 
 
-def cross_fitted(draws: ScoredDraws, settings: SteinSettings, rng: np.random.Generator) -> CrossFit:
+def cross_fitted(draws: ScoredDraws, settings: SteinSettings, budget: Budget, rng: np.random.Generator) -> CrossFit:
     """Cross-fit the chosen kind of control, and low-degree polynomials as a safeguard.
 
     A flexible control can explode at an outlier that it never saw, so none may move the mean by more than twice what
@@ -47,13 +50,12 @@ def cross_fitted(draws: ScoredDraws, settings: SteinSettings, rng: np.random.Gen
     """
     folds = draws.folds(next(count for most, count in CROSS_FITTING_FOLDS if len(draws) <= most))
     quadratics = math.comb(draws.points.shape[1] + 2, 2)
-    simple = _Folded.of(
-        draws, LinearBasis(degree=1 + (quadratics <= min(len(draws) / 2, MOST_SAFEGUARD_TERMS))), folds, rng
-    )
+    safeguard = LinearBasis(degree=1 + (quadratics <= min(len(draws) / 2, MOST_SAFEGUARD_TERMS)))
+    simple = _Folded.of(draws, safeguard, folds, budget, rng)
     reach = OUTLIER_LEEWAY * np.abs(draws.weights[:, None] * simple.deviations).max(axis=0) / draws.weights[:, None]
     chosen, shares = simple, np.ones(draws.values.shape[1])
-    with until_interrupt():
-        chosen = _Folded.of(draws, settings, folds, rng).clipped_to(reach)
+    with until_interrupt(), contextlib.suppress(BudgetExhausted):
+        chosen = _Folded.of(draws, settings, folds, budget, rng, simple.states).clipped_to(reach)
     if settings is None:
         with np.errstate(over="ignore"):
             shares /= 1 + (chosen.errors / np.maximum(simple.errors, 1e-300)) ** 4
@@ -77,36 +79,51 @@ class _Folded:
 
     draws: ScoredDraws
     fits: tuple[SteinControl, ...]
+    states: tuple[SteinState, ...]
     sizes: list[int]  # The folds are consecutive runs of rows, of these lengths.
     controls: Array
     levels: Array  # Each row has the integrands' means, as one fold's training estimated them.
 
     @classmethod
     def of(
-        cls, draws: ScoredDraws, settings: SteinSettings, folds: list[tuple[Array, Array]], rng: np.random.Generator
+        cls,
+        draws: ScoredDraws,
+        settings: SteinSettings,
+        folds: list[tuple[Array, Array]],
+        budget: Budget,
+        rng: np.random.Generator,
+        earlier: tuple[SteinState, ...] = (),
     ) -> _Folded:
+        """`earlier` has each fold's last state under other settings, which saves preparing its draws again."""
         from joblib import Parallel, cpu_count, delayed
 
-        budget = Budget.of()  # Only Ctrl-C ends it.
+        # A module of the user's may not be safe on two threads.
+        workers = min(cpu_count(), 2) if getattr(settings, "module", None) is None else 1
 
-        def fitted(train: Array, test: Array, stream: np.random.Generator) -> tuple[SteinControl, Array]:
-            task = Task(draws.only(train), settings, "control_variate", stream, budget.detached())
-            training = Training(task, SteinRegression(), StopCriteria(patient=False))
+        def fitted(number: int, stream: np.random.Generator) -> tuple[SteinControl, SteinState, Array]:
+            (train, test), trainer = folds[number], SteinRegression()
+            # The folds that wait need their share of the time. Without an earlier fit, each needs one to end at all.
+            turns = math.ceil(len(folds) / workers) - number // workers
+            own = budget.share(FITTING_SHARE / turns if earlier else 1).detached()
+            task = Task(
+                earlier[number].draws if earlier else draws.only(train), settings, "control_variate", stream, own
+            )
+            state = trainer.after(task, earlier[number]) if earlier else None
+            training = Training(task, trainer, StopCriteria(patient=False), state=state)
             training.run(progress=False)
             if training.best is None:
                 raise BudgetExhausted
             control = training.result()
             assert isinstance(control, SteinControl)
             with np.errstate(all="ignore"):
-                return control, control._values(draws.points[test], draws.scores[test])
+                return control, training.state, control._values(draws.points[test], draws.scores[test])
 
-        jobs = (delayed(fitted)(*fold, stream) for fold, stream in zip(folds, rng.spawn(len(folds)), strict=True))
-        # A module of the user's may not be safe on two threads.
-        workers = min(cpu_count(), 2) if getattr(settings, "module", None) is None else 1
+        jobs = (delayed(fitted)(*numbered) for numbered in enumerate(rng.spawn(len(folds))))
         # The lasso's own filter could be lost, if another thread were swapping the filters as it was added.
         with ignoring(ConvergenceWarning, in_all_threads=True):
-            fits, parts = zip(*Parallel(workers, require="sharedmem")(jobs), strict=True)
-        return cls(draws, fits, list(map(len, parts)), np.vstack(parts), np.array([fit._levels for fit in fits]))
+            fits, states, parts = zip(*Parallel(workers, require="sharedmem")(jobs), strict=True)
+        levels = np.array([fit._levels for fit in fits])
+        return cls(draws, fits, () if earlier else states, list(map(len, parts)), np.vstack(parts), levels)
 
     @property
     def deviations(self) -> Array:
@@ -116,10 +133,11 @@ class _Folded:
         """Clip the worst few deviations to `reach`. Any more would be a sign of a bad control, and so are left."""
         deviations = np.nan_to_num(self.deviations, nan=HUGE, posinf=HUGE, neginf=-HUGE)
         with np.errstate(over="ignore"):
-            ranks = np.argsort(np.argsort(-np.abs(deviations) / np.maximum(reach, 1e-300), axis=0), axis=0)
-        is_clipped = (np.abs(deviations) > reach) & (
-            (ranks <= len(ranks) // DRAWS_PER_CLIPPED_OUTLIER) | (np.abs(deviations) == HUGE)
-        )
+            sizes = np.abs(deviations) / np.maximum(reach, 1e-300)
+        if not (sizes > 1).any():
+            return self
+        rank = -1 - len(sizes) // DRAWS_PER_CLIPPED_OUTLIER
+        is_clipped = (sizes > 1) & ((sizes >= np.partition(sizes, rank, axis=0)[rank]) | (np.abs(deviations) == HUGE))
         neutral = self.draws.values - np.repeat(self.levels, self.sizes, axis=0)
         return replace(self, controls=np.where(is_clipped, neutral - np.sign(deviations) * reach, self.controls))
 
@@ -134,7 +152,7 @@ class _Folded:
         errors = np.hypot.reduce(gaps - gaps.mean(axis=0)) * math.sqrt(1 - 1 / len(gaps))
         return errors * np.clip(errors / np.maximum(3 * self._usual_errors, 1e-300), 1, 2)
 
-    @property
+    @cached_property
     def errors(self) -> Array:
         return np.maximum(self._usual_errors, self.jackknife)
 
@@ -148,7 +166,7 @@ class _Folded:
             gains = np.nan_to_num(np.log10(Means.of(self.draws, self.draws.values).errors / self.errors))
         return np.clip(gains - 0.5, 1, 3)
 
-    @property
+    @cached_property
     def _usual_errors(self) -> Array:
         return Means.of(self.draws, self.draws.values - self.controls).errors
 

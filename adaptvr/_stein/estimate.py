@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from adaptvr._base.estimate import _Figures
@@ -15,51 +17,78 @@ from adaptvr._stein.scored_draws import ScoredDraws
 from adaptvr._stein.tuning import FEWEST_INDEPENDENT_DRAWS, IMPLAUSIBLE_SHIFT_CHANCE, MOSTLY_REMOVED_SHARE
 
 EXACT = 1e-9  # A control that leaves this share of the values' spread is exact but for rounding.
+MODES_DIFFER = 3.0  # standard errors
+ALL_ZERO = "Every value is 0, so the mean is 0 or comes from a region with no draws. Take more draws."
 
 
-def controlled_figures(draws: ScoredDraws, controls: Array, least_errors: Array | float) -> _Figures:
+def controlled_figures(draws: ScoredDraws, controls: Array | None, least_errors: Array | float) -> _Figures:
     """The mean of the values less the controls, with a standard error of at least `least_errors`."""
-    residuals = draws.values - controls
+    residuals = draws.values if controls is None else draws.values - controls
     means, errors, freedoms, _ = Means.of(draws, residuals)
     varies = np.ptp(draws.values, axis=0) > 0
-    rounding = varies * (ROUNDING * draws.weights @ np.abs(controls) + 2e-16 * np.abs(means))
-    # An integrand that is 0 at every draw gets the allowance for an event that never happened.
-    no_hits = ~draws.values.any(axis=0) * UNSEEN * draws.memory / len(draws)
+    rounding = varies * (
+        2e-16 * np.abs(means) + (0 if controls is None else ROUNDING * draws.weights @ np.abs(controls))
+    )
+    # An integrand that is always 0, or always 1, may be an event that never happened, or never failed to.
+    no_hits = (~varies & np.isin(draws.values[0], (0, 1))) * UNSEEN * draws.memory / len(draws)
     errors = np.hypot(np.maximum(errors, least_errors), rounding + no_hits)
     with np.errstate(over="ignore"):
         variances = spread(residuals, draws.weights) ** 2 * len(draws) / max(len(draws) - 1, 1)
     return _Figures(means, errors, variances, freedom=freedoms)
 
 
-def doubts(draws: ScoredDraws, controls: Array, errors: Array, names: tuple[str, ...]) -> list[str]:
-    """The warnings about the first integrand that has any."""
-    plain, shifts = Means.of(draws, draws.values), Means.of(draws, controls)
-    surprises = shifts._replace(errors=np.hypot(shifts.errors, errors)).surprises() * ~lopsided(draws, controls)
-    spreads, left = spread(draws.values, draws.weights), spread(draws.values - controls, draws.weights)
-    for column, values in enumerate(draws.values.T):
-        found = []
+def doubts(draws: ScoredDraws, controls: Array | None, errors: Array) -> list[str]:
+    """For each integrand, why it cannot be trusted; or an empty string."""
+    plain, surprises = Means.of(draws, draws.values), np.ones(len(errors))
+    residuals = draws.values if controls is None else draws.values - controls
+    if controls is not None:
+        shifts = Means.of(draws, controls)
+        surprises = shifts._replace(errors=np.hypot(shifts.errors, errors)).surprises() * ~lopsided(draws, controls)
+    spreads, left = spread(draws.values, draws.weights), spread(residuals, draws.weights)
+
+    def doubt(column: int, values: Array) -> str:
         if not values.any():
-            found = ["Every value is 0, so the mean is 0 or comes from a region with no draws. Take more draws."]
-        elif surprises[column] < IMPLAUSIBLE_SHIFT_CHANCE:
-            found = [
+            return ALL_ZERO
+        if surprises[column] < IMPLAUSIBLE_SHIFT_CHANCE:
+            return (
                 f"The control moved the mean from {plain.means[column]:.4g} by far more than chance allows, so Stein's "
                 f"identity may fail, or the draws be too few for this `approximator`. {BOUNDED} {OTHER_CAUSES}"
-            ]
-        elif left[column] > EXACT * spreads[column] and plain.effective_sizes[column] < min(
+            )
+        if left[column] > EXACT * spreads[column] and plain.effective_sizes[column] < min(
             FEWEST_INDEPENDENT_DRAWS, len(draws) / 4
         ):
-            found = [
+            return (
                 f"The draws amount to about {plain.effective_sizes[column]:.0f} independent ones, as the chains are "
                 "short or disagree. Run them for longer. If the draws are independent but sorted, shuffle them."
-            ]
-        elif left[column] > MOSTLY_REMOVED_SHARE * spreads[column] and _tail_warnings(
-            draws, values - controls[:, column]
-        ):
-            found = _tail_warnings(draws, values)
-        if found:
-            label = repr(names[column]) if names else column
-            return [f"Integrand {label}: {text}" if draws.values.shape[1] > 1 else text for text in found]
-    return []
+            )
+        if left[column] > MOSTLY_REMOVED_SHARE * spreads[column] and _tail_warnings(draws, residuals[:, column]):
+            return next(iter(_tail_warnings(draws, values)), "")
+        return ""
+
+    return [doubt(column, values) for column, values in enumerate(draws.values.T)]
+
+
+def between_modes(draws: ScoredDraws, modes: Array, plain: _Figures) -> tuple[_Figures, list[str]]:
+    """Figures and doubts for chains that each stay in one mode, of which `modes` has the labels.
+
+    Nothing tells the modes' weights, so the mean may be anywhere between the modes' own means. That is harmless for
+    an integrand on which they agree.
+    """
+    labels = modes[np.unique(draws.chains, return_inverse=True)[1]]
+    # The memory of all the draws is as long as a chain, since the chains disagree.
+    parts = [replace(draws.only(np.flatnonzero(labels == label)), memory=1) for label in range(modes.max() + 1)]
+    means, errors, *_ = map(np.array, zip(*(Means.of(own, own.values) for own in parts), strict=True))
+    gaps = np.abs(means - plain.mean)
+    differ = (gaps > MODES_DIFFER * np.hypot(errors, errors.max(axis=0)) + 1e-14 * np.abs(plain.mean)).any(axis=0)
+    groups = "; ".join(", ".join(map(str, np.flatnonzero(modes == label) + 1)) for label in range(len(parts)))
+    cause = (
+        f"The chains are in {len(parts)} different modes (counting from 1: {groups}), and never cross. When "
+        "chains are short or disagree like this, nothing tells the modes' weights. If the labels of a mixture "
+        "switch, order them; otherwise use a sampler that can cross, such as tempering."
+    )
+    figures = plain._replace(standard_error=np.maximum(plain.standard_error, np.hypot(gaps, errors).max(axis=0)))
+    others = doubts(draws, None, plain.standard_error)
+    return figures, [cause if is_apart else other for is_apart, other in zip(differ, others, strict=True)]
 
 
 def _tail_warnings(draws: ScoredDraws, values: Array) -> list[str]:

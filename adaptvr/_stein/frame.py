@@ -39,8 +39,7 @@ class Frame:
         strongest = np.abs(np.triu(outer / np.outer(sizes, sizes), 1)).max()
         if not always_rotate and strongest < LEAST_ROTATED_CORRELATION + 2 * np.sqrt(weights @ weights):
             return frame
-        root, inverse_root = _power(outer, 0.5), _power(outer, -0.5)
-        return cls(centre, scales, _power(inverse_root @ _power(root @ inner @ root, 0.5) @ inverse_root, 0.5))
+        return cls(centre, scales, matrix_power(balancing(outer, inner), 0.5))
 
     @classmethod
     def identity(cls, dimension: int) -> Frame:
@@ -55,7 +54,7 @@ class Frame:
         points, scores = (points - self.centre)[:, kept] / self.scales[kept], scores[:, kept] * self.scales[kept]
         if self.rotation.size == 0:
             return points, scores
-        return points @ self.rotation, np.linalg.solve(self.rotation, scores.T).T
+        return points @ self.rotation, scores @ np.linalg.inv(self.rotation)
 
 
 def spread(columns: Array, weights: Array) -> Array:
@@ -66,6 +65,12 @@ def spread(columns: Array, weights: Array) -> Array:
     return varies * ranges * np.sqrt(weights @ np.square(scaled - weights @ scaled))
 
 
-def _power(matrix: Array, exponent: float) -> Array:
+def balancing(outer: Array, inner: Array) -> Array:
+    """The matrix P with ``P outer P = inner``. From the covariances of a Gaussian and its score, it is the precision."""
+    root, inverse_root = matrix_power(outer, 0.5), matrix_power(outer, -0.5)
+    return inverse_root @ matrix_power(root @ inner @ root, 0.5) @ inverse_root
+
+
+def matrix_power(matrix: Array, exponent: float) -> Array:
     sizes, directions = np.linalg.eigh(matrix)
     return directions * np.maximum(sizes, 1e-14 * max(sizes[-1], 1e-14)) ** exponent @ directions.T

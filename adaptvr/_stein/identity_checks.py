@@ -12,7 +12,6 @@ import numpy as np
 
 from adaptvr._base.typing import Array
 from adaptvr._stein.chain_means import Means
-from adaptvr._stein.features import batches
 from adaptvr._stein.frame import spread
 from adaptvr._stein.scored_draws import ScoredDraws
 from adaptvr._stein.tuning import FEWEST_DRAWS_AT_EDGE, IDENTITY_FALSE_ALARM
@@ -32,9 +31,9 @@ def identity_fault(draws: ScoredDraws, coordinate: Callable[[int], str]) -> str:
     points, scores, spreads, varying = _standardised(draws)
     if len(varying) == 0:
         return ""
-    level, covariances = IDENTITY_FALSE_ALARM / len(varying), _means(draws, points * scores)
+    level, covariances = IDENTITY_FALSE_ALARM / len(varying), Means.of(draws, points * scores)
     _require_right_sign(covariances, level, lambda column: coordinate(varying[column]))
-    averages = _means(draws, scores)
+    averages = Means.of(draws, scores)
     if (chances := averages.surprises()).min() < level:
         worst = int(np.argmin(chances))
         mean, error = (figure[worst] / spreads[varying[worst]] for figure in averages[:2])
@@ -62,11 +61,6 @@ def _standardised(draws: ScoredDraws) -> tuple[Array, Array, Array, Array]:
     varying = np.flatnonzero(spreads)
     points = (draws.points - draws.weights @ draws.points)[:, varying] / spreads[varying]
     return points, draws.scores[:, varying] * spreads[varying], spreads, varying
-
-
-def _means(draws: ScoredDraws, terms: Array) -> Means:
-    parts = [Means.of(draws, terms[:, columns]) for columns in batches(terms.shape[1], len(terms))]
-    return Means(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _too_far(covariances: Means, expected: float) -> Array:
@@ -108,7 +102,7 @@ def _edge_chances(draws: ScoredDraws, points: Array, scores: Array) -> Array:
         for starts in np.sort(sign * points, axis=0)[-counts - 1]:
             ramps = sign * points - starts
             terms = (ramps > 0) * (1 + sign * scores * ramps)
-            flows = _means(draws, terms)
+            flows = Means.of(draws, terms)
             # If there is no bound, the balance lies with a few unseen draws, each at least as large as any here.
             unseen = np.maximum(-draws.block_sums(terms)[0].min(axis=0), draws.memory / len(draws))
             flows = flows._replace(errors=np.sqrt(flows.errors**2 + np.abs(flows.means) * unseen / 2))

@@ -6,6 +6,7 @@ draws, as in the Nyström method, which bounds the cost.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -15,13 +16,12 @@ from adaptvr._approximators.kernel_ridge import KernelRidge
 from adaptvr._approximators.kernels import KERNELS
 from adaptvr._stein.data import Candidate, Fit, SteinData
 from adaptvr._stein.kernel import SteinKernel, typical_distance
-from adaptvr._stein.polynomials import (
-    PolynomialGradients,
-)
+from adaptvr._stein.polynomials import PolynomialGradients
 from adaptvr._stein.tuning import (
     BANDWIDTH_FACTORS,
     DEFAULT_KERNEL_CENTRES,
     HOPELESS_KERNEL_RATIO,
+    KERNEL_GROWTH,
     KERNEL_SCREENING_ROWS,
 )
 
@@ -33,6 +33,8 @@ def kernel_candidates(settings: KernelRidge) -> list[Candidate]:
 def _screened_kernel(settings: KernelRidge, data: SteinData) -> tuple[Fit | None, Sequence[Candidate]]:
     """Choose the bandwidth and then the kernel on a few of the rows, and fit those on all of them."""
     small, exact = data.thinned(KERNEL_SCREENING_ROWS), data.exact_part(settings.degree)
+    if not data.is_worth((len(BANDWIDTH_FACTORS) + 2) * small.work(len(small))):
+        return None, ()
     few = small.exact_part(None) if exact.size > len(small) / 3 else exact
     distance = typical_distance(data.points)
     kernels = [settings.kernel] if settings.kernel else ["imq", "gaussian", "matern"]
@@ -49,7 +51,10 @@ def _screened_kernel(settings: KernelRidge, data: SteinData) -> tuple[Fit | None
     if small is data:
         others = [fit for choice, fit in tried.items() if choice != best]
         return tried[best], [partial(_fitted_already, fit) for fit in others]
-    if data.dimension > 2 and (tried[best].variances > HOPELESS_KERNEL_RATIO * data.best).all():
+    # All the rows may bring the variance far below that on a few, and the more so the fewer the coordinates.
+    hope = KERNEL_GROWTH * data.gain(data.best, tried[best].variances) if data.dimension > 2 else math.inf
+    is_hopeless = data.dimension > 2 and (tried[best].variances > HOPELESS_KERNEL_RATIO * data.best).all()
+    if is_hopeless or not data.is_worth(data.work(min(len(data), DEFAULT_KERNEL_CENTRES) + exact.size), hope):
         return None, ()
     fit = _kernel(data, exact, *best, settings)
     # More draws can resolve finer detail.

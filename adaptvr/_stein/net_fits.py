@@ -62,11 +62,15 @@ class _Steps:
     misses: int = 0
     basis: Array | None = None  # This is an orthonormal basis of the unpenalised columns.
 
-    def __call__(self, data: SteinData) -> tuple[Fit, Sequence[Candidate]]:
+    def __call__(self, data: SteinData) -> tuple[Fit | None, Sequence[Candidate]]:
         rows, exact = np.flatnonzero(~data.is_held), data.exact_part(None)
         size = len(self.network.parameters)
         wanted = max(min(NET_WORK / max(size, 1) ** 2, MOST_NET_ROWS), NET_ROWS_PER_WEIGHT * size)
         count = min(len(rows), int(min(wanted, MOST_NET_ROWS) if self.network.is_large else wanted))
+        work = NET_ITERATIONS_PER_STEP * count * size * (size + 500)
+        # A net that has been begun is left to the rule below. Each integrand's net gains for that one alone.
+        if not (data.has_time_for(work) if self.basis is not None else data.is_worth(work * len(data.units))):
+            return None, ()
         rows = rows[np.arange(count) * len(rows) // count]
         points, scores, values = data.points[rows], data.scores[rows], data.values[rows, self.column]
         roots = np.sqrt(data.weights[rows] / data.weights[rows].sum())

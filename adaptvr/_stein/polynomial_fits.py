@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +13,7 @@ from adaptvr._approximators.linear_basis import LinearBasis
 from adaptvr._base.typing import Array
 from adaptvr._stein.data import Candidate, Fit, SteinData
 from adaptvr._stein.frame import Frame
+from adaptvr._stein.hierarchy import Hierarchy
 from adaptvr._stein.lasso import lasso
 from adaptvr._stein.polynomials import (
     MOST_TERMS,
@@ -26,11 +28,12 @@ from adaptvr._stein.tuning import (
     FEW_POLYNOMIAL_TERMS,
     MOST_LASSO_INTEGRANDS,
     MOST_LASSO_TERMS,
+    MOST_QUADRATIC_TERMS,
     MOST_TRIED_TERMS,
     POLYNOMIAL_DEGREES,
 )
 
-Polynomials = PolynomialGradients | PolynomialFields | OrthonormalPolynomials
+Polynomials = PolynomialGradients | PolynomialFields | OrthonormalPolynomials | Hierarchy
 # A family takes the dimension, the degree and the most terms allowed. It gives None if there would be more.
 Family = Callable[[int, int, float], Polynomials | None]
 
@@ -45,7 +48,7 @@ def polynomial_candidates(settings: LinearBasis, data: SteinData, normals: Array
                 f"`degree={settings.degree}` in {dimension} dimensions has more than {MOST_TERMS:,} terms. Lower it, "
                 "pass `interactions=False`, or leave it to be chosen."
             )
-        fit = _lasso if settings.penalty == "lasso" else _ridge
+        fit = _lasso if settings.penalty == "lasso" else ridge_fit
         return [partial(_one_fit, fit, features, f"polynomial of degree {settings.degree}")]
     if settings.penalty == "lasso":
         return [
@@ -54,11 +57,13 @@ def polynomial_candidates(settings: LinearBasis, data: SteinData, normals: Array
         ]
     has_fields = dimension > 1 and settings.interactions
     candidates: list[Candidate] = [
-        _Ladder("polynomial", _gradients(shape), _ridge, POLYNOMIAL_DEGREES[:3] if has_fields else POLYNOMIAL_DEGREES)
+        _Ladder(
+            "polynomial", _gradients(shape), ridge_fit, POLYNOMIAL_DEGREES[:3] if has_fields else POLYNOMIAL_DEGREES
+        )
     ]
     if has_fields:
-        candidates.append(_Ladder("polynomial field", _fields, _ridge, POLYNOMIAL_DEGREES[1:]))
-        candidates.append(_Ladder("additive polynomial", _gradients("additive"), _ridge, (2, 4, 6, 10, 14)))
+        candidates.append(_Ladder("polynomial field", _fields, ridge_fit, POLYNOMIAL_DEGREES[1:]))
+        candidates.append(_Ladder("additive polynomial", _gradients("additive"), ridge_fit, (2, 4, 6, 10, 14)))
     sparse = _gradients(shape)(dimension, 2, MOST_LASSO_TERMS) or _gradients("additive")(dimension, 2, MOST_LASSO_TERMS)
     if settings.penalty is None and sparse and 4 * sparse.size > len(data) and len(data.units) <= MOST_LASSO_INTEGRANDS:
         candidates.append(partial(_one_fit, _lasso, sparse, "lasso"))
@@ -71,7 +76,8 @@ def polynomial_candidates(settings: LinearBasis, data: SteinData, normals: Array
 class _Ladder:
     """A candidate that raises the degree until two in a row bring no gain.
 
-    One failure is not enough, because an even or odd integrand gains only from every other degree.
+    One failure is not enough, because an even or odd integrand gains only from every other degree. For the same reason,
+    the next degree is hoped to gain as much as the better of the last two.
     """
 
     name: str
@@ -80,20 +86,30 @@ class _Ladder:
     degrees: Sequence[int]
     best: Array | float = 1.0
     misses: int = 0
+    gains: tuple[float, ...] = ()
 
     def __call__(self, data: SteinData) -> tuple[Fit | None, Sequence[Candidate]]:
-        degree, most = self.degrees[0], min(max(len(data), 250), MOST_TRIED_TERMS)
+        degree, most = (
+            self.degrees[0],
+            min(max(len(data), 250), MOST_QUADRATIC_TERMS if self.degrees[0] == 2 else MOST_TRIED_TERMS),
+        )
         features = self.family(data.dimension, degree, MOST_TERMS if degree == 1 else most)
-        if features is None:
+        name, hope = f"{self.name} of degree {degree}", None
+        fit = next((own for own in data.known if own.name == name), None)
+        if self.gains:
+            hope = max(self.gains[-2:]) * data.gain(data.best, self.best)
+        if features is None or not (fit or data.is_worth(data.work(features.size), hope)):
             return None, ()
-        fit = self.fit(data, features, f"{self.name} of degree {degree}")
+        fit = fit or self.fit(data, features, name)
         misses = (
             0
             if (fit.variances < DEGREE_PROGRESS_RATIO * self.best).any()
             or (features.size < FEW_POLYNOMIAL_TERMS and degree < 4)
             else self.misses + 1
         )
-        higher = replace(self, degrees=self.degrees[1:], best=np.minimum(self.best, fit.variances), misses=misses)
+        best = np.minimum(self.best, fit.variances)
+        gains = (*self.gains, data.gain(self.best, best))
+        higher = replace(self, degrees=self.degrees[1:], best=best, misses=misses, gains=gains)
         return fit, [higher] * bool(misses < 2 and len(higher.degrees) > 0)
 
 
@@ -123,18 +139,18 @@ def _legendre(dimension: int, degree: int, most: float) -> OrthonormalPolynomial
 
 def _scaling(data: SteinData, features: Polynomials) -> Array:
     """Factors that give each feature unit size and then shrink it by its degree, so that high degrees cost more."""
-    small = data.thinned(2000)
-    sizes = np.sqrt(small.weights @ np.square(features(small.points, small.scores)))
+    rows = slice(None, None, math.ceil(len(data) / 1000))
+    sizes = np.sqrt(np.average(np.square(features(data.points[rows], data.scores[rows])), 0, data.weights[rows]))
     return COEFFICIENT_DECAY ** features.degrees(data.dimension) / np.where(sizes > 0, sizes, np.inf)
 
 
-def _ridge(data: SteinData, features: Polynomials, name: str) -> Fit:
+def ridge_fit(data: SteinData, features: Polynomials, name: str) -> Fit:
     return data.ridge(name, data.exact_part(0), features, _scaling(data, features))
 
 
 def _projection(normals: Array, data: SteinData, features: Polynomials, name: str) -> Fit:
     """Fit Legendre polynomials in the normal variables themselves, since they lose their mean of 0 in another frame."""
-    return _ridge(
+    return ridge_fit(
         replace(data, frame=Frame.identity(normals.shape[1]), points=normals, scores=-normals), features, name
     )
 

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from adaptvr._approximators.kernel_ridge import KernelRidge
 from adaptvr._approximators.linear_basis import LinearBasis
@@ -21,19 +20,20 @@ from adaptvr._base.arguments import whole_number
 from adaptvr._base.typing import Array
 from adaptvr._stein.control import SteinControl, scaled
 from adaptvr._stein.data import Candidate, Fit, SteinData
+from adaptvr._stein.hierarchy_fits import hierarchy_candidate
 from adaptvr._stein.kernel_fits import kernel_candidates
 from adaptvr._stein.modes import separate_modes
 from adaptvr._stein.net_fits import net_candidates
 from adaptvr._stein.polynomial_fits import polynomial_candidates
 from adaptvr._stein.scored_draws import ScoredDraws
+from adaptvr._stein.stacking import blend
 from adaptvr._stein.tuning import (
-    BLEND_RIVAL_RATIO,
     DEFAULT_NET_HIDDEN,
     FEWEST_DRAWS_IN_MODE,
     FEWEST_NET_ROWS,
-    LEAST_BLEND_SHARE,
     MOST_NET_DIMENSIONS,
     MOST_NET_INTEGRANDS,
+    TRIAL_WORK,
 )
 from adaptvr._training.trainer import Quality, Report, Task, Trainer
 
@@ -58,15 +58,24 @@ class SteinRegression(Trainer):
             task, task.problem, separate_modes(task.problem.points, task.problem.scores, task.rng), False
         )
 
+    def after(self, task: Task, state: SteinState) -> SteinState:
+        """A first state on draws that another task has prepared. The default takes over its fits, and is thrifty."""
+        data, first = replace(state.data, budget=task.budget, best=1.0), list[Candidate]()
+        if task.approximator is None:
+            data = replace(data, best=state.data.best, known=state.fits[1:], trial_work=TRIAL_WORK)
+            first.append(hierarchy_candidate)
+        waiting = [*first, *_candidates(task.approximator, data, None)] if data.dimension and data.units.any() else []
+        return SteinState(state.draws, data, waiting, [state.fits[0], *data.known])
+
     def step(self, task: Task, state: SteinState) -> tuple[SteinState, Report]:
         data, waiting, fit = state.data, state.waiting, None
         while waiting and fit is None:
             with np.errstate(all="ignore"):
                 # A fit that overflows has an infinite error, and so is not chosen.
                 fit, further = waiting[0](data)
-            waiting = [*further, *waiting[1:]]
+            waiting, fit = [*further, *waiting[1:]], None if any(fit is own for own in data.known) else fit
         fits = state.fits if fit is None else [*state.fits, fit]
-        shares, variances = _blend(data, fits)
+        shares, variances = blend(data, fits)
         terms = [
             term for fit, share in zip(fits, shares, strict=True) for term in scaled(fit.terms, share * data.units)
         ]
@@ -143,38 +152,3 @@ def _candidates(settings: SteinSettings, data: SteinData, normals: Array | None)
             NeuralNet(hidden=DEFAULT_NET_HIDDEN), data, most_steps=8 if data.dimension <= 12 else 6, patience=2
         )
     return candidates + kernel_candidates(KernelRidge())
-
-
-def _blend(data: SteinData, fits: Sequence[Fit]) -> tuple[Array, Array]:
-    """Each fit's share in each integrand's control, and the variances that are left.
-
-    Fits that were judged on every checked row are blended first. The best net then joins that blend on the held rows.
-    """
-    shares, variances = np.zeros((len(fits), len(data.units))), np.zeros(len(data.units))
-    is_net, is_held = np.array([fit.is_held_out for fit in fits]), data.is_held[data.checked]
-    for column in np.flatnonzero(data.units):
-        errors = np.column_stack([fit.errors[:, column] for fit in fits if not fit.is_held_out])
-        shares[~is_net, column], left = _stacked(errors)
-        variances[column] = left @ left
-        if is_net.any() and left[is_held].any():
-            net = min(np.flatnonzero(is_net).tolist(), key=lambda number: fits[number].variances[column])
-            (kept, shares[net, column]), both = _stacked(np.column_stack([left[is_held], fits[net].errors[:, column]]))
-            shares[~is_net, column] *= kept
-            variances[column] *= (both @ both) / np.square(left[is_held]).sum()
-    return shares, variances
-
-
-def _stacked(errors: Array) -> tuple[Array, Array]:
-    """The convex combination of columns with the least squares (Breiman, 1996), and that combination's errors."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        sizes = np.nan_to_num(np.linalg.norm(errors, axis=0), nan=np.inf, posinf=np.inf)
-    shares, rivals = np.zeros(len(sizes)), np.flatnonzero(sizes <= math.sqrt(BLEND_RIVAL_RATIO) * sizes.min())
-    if not 0 < sizes.min() < np.inf:
-        shares[sizes.argmin()] = 1
-        return shares, np.nan_to_num(errors[:, sizes.argmin()], posinf=1.0)
-    # The solution under a penalty on the sum is a multiple of the solution under the constraint.
-    system = np.vstack([errors[:, rivals] / sizes.min(), np.ones(len(rivals))])
-    found = optimize.nnls(system, np.append(np.zeros(len(errors)), 1), maxiter=100 * len(rivals))[0]
-    shares[rivals] = found * (found >= LEAST_BLEND_SHARE * found.max())
-    shares /= shares.sum()
-    return shares, errors[:, rivals] @ shares[rivals]

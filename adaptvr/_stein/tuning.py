@@ -16,6 +16,13 @@ FEWEST_DISTINCT_DRAWS = 12
 IDENTITY_FALSE_ALARM = 1e-4
 # Outermost draws in the narrowest test for a bound. Lowering it looks closer to the edge, with a less exact test.
 FEWEST_DRAWS_AT_EDGE = 32
+# Log-likelihood ratio above which a hyperparameter's tail has too few draws. Sound runs of NUTS reach about 5. Lowering
+# it catches slighter funnels.
+MISSED_TAIL_EVIDENCE = 12.0
+# Factor by which the density narrows towards a tail, for that to be a neck. Lowering it flags more slow chains.
+LEAST_NECK_NARROWING = 2.5
+# Share of the transitions that may diverge, at the price of a wider interval, before every result is doubtful.
+MOST_DIVERGENT_SHARE = 0.001
 
 # --- Separate modes ---
 # Checked by `benchmarks/stein.py accuracy`, as far as its targets have several modes.
@@ -48,6 +55,10 @@ FEWEST_DRAWS_IN_MODE = 4
 LEAST_ROTATED_CORRELATION = 0.3
 # Rows on which each fit's left-out error is computed. Raising it makes the choice of fit surer and slower.
 MOST_CHECKED_ROWS = 2400
+# Those rows times the integrands, beyond which fewer rows are checked, down to a quarter. Raising it takes more memory.
+MOST_CHECKED_VALUES = 1_200_000
+# Integrands that draw up the shortlist of ridges. Raising it suits unlike integrands better, more slowly.
+SAMPLED_INTEGRANDS = 6
 # Successive rows of a chain that are left out together. Raising it guards better against overfitting a slow chain.
 LONGEST_LEFT_OUT_BLOCK = 40
 # Unchecked rows for each column that a regression may always use. Raising it gives wide fits more rows, more slowly.
@@ -58,6 +69,48 @@ RIDGE_WORK = 1e10
 # in more dimensions.
 MOST_UNPENALISED_TERMS = 300
 
+# --- What the default spends ---
+# Checked by `benchmarks/stein_summary.py` and `benchmarks/stein.py accuracy`.
+
+# Operations that one fold's fit may cost, for each factor by which it is hoped to cut the variance. Raising it tries
+# more fits.
+TRIAL_WORK = 1.5e9
+# Bounds on that factor. Raising the first tries more cheap fits that trail, and the second more costly ones that lead.
+LEAST_HOPE, MOST_HOPE = 0.02, 60.0
+# That factor for a kind of control that has not been tried, over the share of the variance that is left. Raising it
+# tries kernels and nets where polynomials do better.
+UNTRIED_HOPE = 300.0
+# Rows at which that factor is at least 1, falling with their square. Raising it tries everything on larger samples.
+FEW_ROWS = 800
+
+# --- Hierarchical models ---
+# Checked by `benchmarks/stein_summary.py`.
+
+# Rows from which a hierarchy is looked for. Lowering it spends that time on smaller samples too.
+FEWEST_HIERARCHY_ROWS = 100
+# Rows that its layers are fitted to. Raising it gives a closer, slower fit.
+MOST_HIERARCHY_ROWS = 4000
+# Rows times the share of the scores' nonlinearity that a hyperparameter must explain; chance gives about 3 to 10.
+# Lowering it takes weaker ones.
+HYPERPARAMETER_EVIDENCE = 15.0
+# Mean square of the scores' misfit, above which a second look is taken for hyperparameters. Lowering it looks more often.
+CLOSE_FIT = 1e-3
+# Share of that misfit that one must then explain. Lowering it mistakes skewed coordinates for hyperparameters.
+HIDDEN_SHARE = 0.04
+# Hyperparameters at most. Raising it leaves each a lower degree.
+MOST_HYPERPARAMETERS = 5
+# Bounds on the basis in the hyperparameters: its degree, its terms, and the rows for each term. Looser ones give
+# closer fits that extrapolate worse.
+MOST_HYPER_DEGREE, MOST_HYPER_TERMS, ROWS_PER_HYPER_TERM = 8, 56, 30
+# Rows that each fitted term is counted as using up, since a chain's rows are alike. Raising it smooths more.
+SMOOTHING_CAUTION = 4.0
+# Layers after the first. Raising it follows more kinds of coupling, more slowly.
+MOST_ROTATED_LAYERS = 3
+# Share of the misfit so far that a layer must get below. Raising it keeps layers that fit only noise.
+LAYER_PROGRESS_RATIO = 0.85
+# Features in the regression that follows. Raising it keeps the minor ones in more dimensions, more slowly.
+MOST_HIERARCHY_TERMS = 900
+
 # --- Polynomials ---
 # Checked by `benchmarks/stein.py accuracy`, and the lasso by `benchmarks/stein.py wide`.
 
@@ -65,6 +118,8 @@ MOST_UNPENALISED_TERMS = 300
 POLYNOMIAL_DEGREES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30)
 # Terms at which the degree stops rising. Raising it allows closer, slower fits.
 MOST_TRIED_TERMS = 1200
+# The same for degree 2, which gains most. Raising it keeps the quadratics in more dimensions, at a cubic cost.
+MOST_QUADRATIC_TERMS = 2000
 # Factor on a coefficient's prior size for each degree. Lowering it penalises high degrees more.
 COEFFICIENT_DECAY = 0.5
 # Share of the best variance so far that a higher degree must get below. Raising it goes on for smaller gains.
@@ -89,6 +144,8 @@ BANDWIDTH_FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)
 KERNEL_SCREENING_ROWS = 250
 # Centres of a kernel fit, at most. Raising it resolves finer detail, at up to a cubic cost.
 DEFAULT_KERNEL_CENTRES = 700
+# Factor by which all the rows are hoped to cut a screened kernel's variance. Raising it makes the default fit more.
+KERNEL_GROWTH = 20.0
 # Multiple of the least variance so far above which a screened kernel is not fitted to all the rows. Raising it makes
 # more of those fits.
 HOPELESS_KERNEL_RATIO = 50

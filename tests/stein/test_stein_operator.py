@@ -136,9 +136,11 @@ def test_leaving_out_a_block_equals_refitting(seed, length, penalised):
     def fitted(rows):
         return np.linalg.solve(rows[:, :-1].T @ rows[:, :-1] + penalty, rows[:, :-1].T @ rows[:, -1])
 
-    errors, influences = path.left_out(table.reshape(-1, length, table.shape[1]), np.ones(1))
+    rotated, targets = path.rotated(table[:, :-1]), table[:, -1:]
+    errors, influences = path.left_out(rotated, targets, length, 0), path.influences(rotated, np.ones(1))
+    assert path.singly_left_out(rotated, targets, [0])[0] == pytest.approx(path.left_out(rotated, targets, 1, 0))
     assert path.coefficients(np.array([0]))[:, 0] == pytest.approx(fitted(table), abs=1e-9)
-    assert errors[0, :length, 0] == pytest.approx(table[:length, -1] - table[:length, :-1] @ fitted(table[length:]))
+    assert errors[:length, 0] == pytest.approx(table[:length, -1] - table[:length, :-1] @ fitted(table[length:]))
     assert influences[0] @ table[:, -1] == pytest.approx(fitted(table)[0], abs=1e-9)
 
 

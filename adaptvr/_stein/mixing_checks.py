@@ -1,0 +1,112 @@
+"""Signs that a sampler has not explored its target. A control removes the noise from such draws, but not their bias."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import integrate, special
+from scipy.sparse.csgraph import connected_components
+
+from adaptvr._base.autocorrelation import correlation_times
+from adaptvr._base.typing import Array
+from adaptvr._stein.frame import Frame
+from adaptvr._stein.hierarchy_fits import hierarchy_of
+from adaptvr._stein.scored_draws import ScoredDraws
+from adaptvr._stein.tuning import (
+    FEWEST_DRAWS_AT_EDGE,
+    FEWEST_INDEPENDENT_DRAWS,
+    LEAST_NECK_NARROWING,
+    MISSED_TAIL_EVIDENCE,
+)
+
+MOST_COMPARED_CHAINS = 64
+TAIL_COUNTS = np.array([0, 4, 16, 64])  # The tails that are tested hold so many draws.
+REPARAMETERISE = (
+    "Reparameterise the model, as from centred to non-centred, or sample with smaller steps (a higher `adapt_delta` or "
+    "`target_accept`)."
+)
+
+
+def unreached_tail(draws: ScoredDraws, coordinate: Callable[[int], str]) -> str:
+    """Say so if a tail of a hyperparameter has far fewer draws than its scores call for, as at a funnel's neck.
+
+    Once the hierarchy is undone, its score is nearly that of its marginal law. So integrating it gives the density in
+    the tail, however seldom the sampler went there.
+    """
+    frame = replace(Frame.of(draws.points, draws.scores, draws.weights), rotation=np.empty((0, 0)))
+    points, scores = frame(draws.points, draws.scores)
+    with np.errstate(all="ignore"):
+        if (hierarchy := hierarchy_of(points, scores)) is None:
+            return ""
+        marginal_scores = hierarchy.undone(points, scores).marginal_scores
+        for (own, column), sign in itertools.product(enumerate(hierarchy.hyper), (-1, 1)):
+            order = np.argsort(sign * points[:, column])
+            evidence, share, count = _shortage(sign * points[order, column], sign * marginal_scores[order, own])
+            # A slow chain misses a tail by chance. In a neck it misses it for good, and no control extrapolates there.
+            is_neck = _narrowing(np.delete(scores, hierarchy.hyper, axis=1)[order]) > LEAST_NECK_NARROWING
+            if evidence > MISSED_TAIL_EVIDENCE * (1 if is_neck else draws.memory):
+                column = np.flatnonzero(frame.scales)[column]
+                return (
+                    f"{f'Only {count}' if count else 'None'} of the {len(draws):,} distinct draws of {coordinate(column)} "
+                    f"are {'above' if sign > 0 else 'below'} {draws.points[order[-count - 1], column]:.3g} on the "
+                    f"sampler's scale, but the scores put {share:.1%} of the density there, or more. So the sampler is "
+                    f"biased, as at the neck of a funnel. {REPARAMETERISE}"
+                )
+    return ""
+
+
+def _narrowing(scores: Array) -> float:
+    """How many times narrower the density is at the last rows than at the middle ones, along some axis."""
+    sizes, quarter = np.abs(scores), len(scores) // 4
+    return float(
+        np.nanmax(sizes[-FEWEST_DRAWS_AT_EDGE:].mean(axis=0) / sizes[quarter:-quarter].mean(axis=0), initial=0)
+    )
+
+
+def _shortage(positions: Array, slopes: Array) -> tuple[float, float, int]:
+    """The evidence that the upper tail lacks draws, with the mass that is called for and the draws that are there.
+
+    The positions are sorted, and the slopes of the log-density are noisy. The evidence is Poisson's log-likelihood
+    ratio for a low estimate of the mass.
+    """
+    logs, widths = integrate.cumulative_trapezoid(slopes, positions, initial=0), np.gradient(positions)
+    # Successive differences measure the noise, which adds up from the middle outwards.
+    noises = np.append(0, np.square(np.diff(slopes) * widths[1:]) / 2) * (np.arange(len(slopes)) > len(slopes) // 2)
+    densities = np.exp(logs - special.logsumexp(logs, b=widths) - 2 * np.sqrt(noises.cumsum()))
+    found = [(0.0, 0.0, 0)]
+    for count in TAIL_COUNTS[len(slopes) / 16 >= TAIL_COUNTS].tolist():
+        outer = slopes[-count - FEWEST_DRAWS_AT_EDGE :]
+        # The tail is allowed to steepen, as a Gaussian's does.
+        fall = max(2 * outer.std() / math.sqrt(len(outer)) - outer.mean(), 0) + 1 / positions.std()
+        share = max(
+            densities[-count - 1] / fall, densities[-1] / fall + (densities * widths)[len(slopes) - count :].sum()
+        )
+        if (expected := share * len(slopes)) > count:
+            found.append((float(special.kl_div(count, expected)), float(share), count))
+    return max(found)
+
+
+def modes_of_chains(draws: ScoredDraws) -> Array:
+    """A label for each chain. Two chains are in different modes if each mixes well, and yet they never meet."""
+    chains = np.split(draws.points, np.flatnonzero(np.diff(draws.chains)) + 1)
+    if len(chains) > MOST_COMPARED_CHAINS or min(map(len, chains)) < 2 * FEWEST_INDEPENDENT_DRAWS:
+        return np.zeros(len(chains), dtype=int)
+    units = np.maximum(np.ptp(draws.points, axis=0), 1e-300)
+    chains = [(own - draws.points[0]) / units for own in chains]
+    # The line between two chains comes from their first halves alone, or in many dimensions it would part any two.
+    moments = [(own[: len(own) // 2].mean(axis=0), own[: len(own) // 2].var(axis=0)) for own in chains]
+    meet = np.eye(len(chains), dtype=bool)
+    for i, j in itertools.combinations(range(len(chains)), 2):
+        line = (moments[j][0] - moments[i][0]) / np.maximum(moments[i][1] + moments[j][1], 1e-30)
+        low, high = chains[i] @ line, chains[j] @ line
+        meet[i, j] = low[len(low) // 2 :].max() >= high[len(high) // 2 :].min() or not (_mixes(low) and _mixes(high))
+    return connected_components(meet, directed=False)[1]
+
+
+def _mixes(values: Array) -> bool:
+    time = correlation_times((values - values.mean())[:, None], np.zeros(len(values)))[0][0]
+    return bool(len(values) / time >= FEWEST_INDEPENDENT_DRAWS)
