@@ -54,6 +54,9 @@ from ._gradients.policies.policy_loss import PolicyLoss
 from ._gradients.policies.policy_search import PolicySearch
 from ._gradients.policies.rollouts import Rollouts
 from ._gradients.policies.sequence_policy import SequencePolicy
+from ._mcmc.draws_file import read_draws
+from ._mcmc.summary import stein_summary
+from ._mcmc.summary_table import SteinSummary
 from ._model_files.model import Model, read_model
 from ._multilevel.multilevel import multilevel
 from ._multilevel.random_level import unbiased_multilevel
@@ -77,7 +80,6 @@ from ._static.tail_risk import expected_shortfall, value_at_risk
 from ._static.tilting import tilt, tilt_for_sum
 from ._stein.control import SteinControl
 from ._stein.control_variates import stein_control_variates
-from ._stein.draws_file import read_draws
 from ._stein.weights import kernel_stein_discrepancy, stein_weights
 from ._training.methods import Methods
 from ._training.named import TD, Bellman, CrossEntropy, LeastSquares
@@ -141,6 +143,7 @@ __all__ = [
     "Solution",
     "SteadyState",
     "SteinControl",
+    "SteinSummary",
     "StoppingRule",
     "StudentCopula",
     "SurrogateLoss",
@@ -183,6 +186,7 @@ __all__ = [
     "sensitivity",
     "splitting",
     "stein_control_variates",
+    "stein_summary",
     "stein_weights",
     "stopping_bounds",
     "subset_simulation",

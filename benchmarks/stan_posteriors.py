@@ -49,7 +49,10 @@ PROGRAMS = {
 data { int T; vector[T] y; }
 parameters { real start; vector[T] z; real<lower=0> tau; real<lower=0> sigma; }
 transformed parameters { vector[T] level = start + tau * cumulative_sum(z); }
-model { start ~ normal(0, 5); z ~ std_normal(); tau ~ normal(0, 1); sigma ~ normal(0, 2); y ~ normal(level, sigma); }""",
+model {
+  start ~ normal(0, 5); z ~ std_normal(); tau ~ normal(0, 1); sigma ~ normal(0, 2);
+  y ~ normal(level, sigma);
+}""",
     "logistic": """
 data { int N; int P; matrix[N, P] X; array[N] int y; }
 parameters { vector[P] beta; }
@@ -74,7 +77,7 @@ def integrated(given, dimension, nodes=61):
     logs, parts = [], []
     for at in np.ndindex(*[nodes] * dimension):
         point = found + np.sinh(steps[list(at)]) / np.sqrt(bends)
-        if -25 < point.min() and point.max() < 7:
+        if point.min() > -25 and point.max() < 7:
             log_density, means = given(point)
             logs.append(log_density + np.log(np.cosh(steps[list(at)])).sum())
             parts.append(means)

@@ -140,5 +140,6 @@ def second_degree(values, points, scores):
     x, s = (array.reshape(-1, array.shape[-1]) for array in (points, scores))
     i, j = np.triu_indices(x.shape[1])
     columns = np.column_stack([s, x[:, i] * s[:, j] + x[:, j] * s[:, i] + 2 * (i == j)])
-    slopes = np.linalg.lstsq(columns - columns.mean(axis=0), values.ravel() - values.mean())[0]
-    return values.mean() - columns.mean(axis=0) @ slopes
+    values = values.reshape(len(x), *values.shape[points.ndim - 1 :])
+    slopes = np.linalg.lstsq(columns - columns.mean(axis=0), values - values.mean(axis=0))[0]
+    return values.mean(axis=0) - columns.mean(axis=0) @ slopes

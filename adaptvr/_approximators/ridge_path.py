@@ -75,5 +75,5 @@ class RidgePath:
         return errors
 
     def influences(self, rotated: Array, combination: Array) -> Array:
-        """For each ridge and row, the derivative in its weighted target of this combination of the first coefficients."""
+        """For each ridge and row, the derivative in its target of this combination of the first coefficients."""
         return self._gains * (combination @ self._basis[: len(combination)]) @ rotated.T

@@ -1,6 +1,7 @@
 """Checks on the arguments of public functions."""
 
 import contextlib
+import importlib
 import math
 import numbers
 from typing import Any
@@ -40,6 +41,14 @@ def positive_number(name: str, value: Any, maximum: float = math.inf) -> float:
 def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+
+
+def optional_module(name: str, need: str, extra: str = "") -> Any:
+    """A module of one of the package's extras, which by default has the name of the module's package."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(f"{need}. Run `pip install 'adaptvr[{extra or name.partition('.')[0]}]'`.") from error
 
 
 def function_argument(name: str, value: Any, meaning: str) -> None:

@@ -294,11 +294,14 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "Expert": ("_static.surrogate:Expert", "approximators._surrogate:Expert"),
     "Surrogate": ("_static.surrogate:Surrogate", "approximators._surrogate:Surrogate"),
     "SumTilt": ("_static.tilting:SumTilt", "_tilting:SumTilt"),
+    # _mcmc
+    "Draws": ("_mcmc.draws_file:Draws", "_stein.draws_file:Draws", "_draws_file:Draws"),
+    "SteinSummary": ("_mcmc.summary_table:SteinSummary",),
+    "SummaryRow": ("_mcmc.summary_table:SummaryRow",),
     # _stein
     "SteinControl": ("_stein.control:SteinControl", "approximators._stein_control:SteinControl"),
     "Fit": ("_stein.data:Fit", "training._stein_study:Fit"),
     "SteinData": ("_stein.data:SteinData", "training._stein_study:Study"),
-    "Draws": ("_stein.draws_file:Draws", "_draws_file:Draws"),
     "Term": ("_stein.features:Term", "approximators._stein_features:Term"),
     "Frame": ("_stein.frame:Frame", "approximators._stein_frame:Frame"),
     "Hierarchy": ("_stein.hierarchy:Hierarchy",),

@@ -24,7 +24,11 @@ class TextTable(Sequence[Row], Generic[Row]):
         """The heading, then each row."""
 
     def __repr__(self) -> str:
-        cells = [list(map(printable, row)) for row in self._cells()]
+        return self._aligned(self._cells())
+
+    @staticmethod
+    def _aligned(cells: list[list[str]]) -> str:
+        cells = [list(map(printable, row)) for row in cells]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 

@@ -21,6 +21,9 @@ from adaptvr._base.estimate import warn
 from adaptvr._base.text_table import printable
 from adaptvr._command_line.model_files import is_model_file, problem_from_file
 from adaptvr._command_line.models import problem_from
+from adaptvr._mcmc.file_chains import Reader
+from adaptvr._mcmc.file_posterior import from_files
+from adaptvr._mcmc.stan_files import dotted
 from adaptvr._sampling.request import DEFAULT_RTOL, Request
 from adaptvr._training import resume
 
@@ -93,17 +96,18 @@ def inspect(options: Namespace) -> Outcome:
 
 def stein(options: Namespace) -> Outcome:
     _require_writable(options.save)
-    files = options.files[0] if len(options.files) == 1 else options.files
-    draws = av.read_draws(
-        files, samples=options.samples, scores=options.scores, decimal=options.decimal, encoding=options.encoding
+    reader = Reader(options.encoding, options.decimal)
+    posterior, wanted = (
+        from_files(options.files, options.diagnostics, reader, options.samples, options.scores),
+        options.of,
     )
-    names = tuple(options.of or draws.names)
-    try:
-        values = np.stack([draws[name] for name in names], axis=-1)
-    except KeyError as error:
-        raise ValueError(error.args[0]) from None
-    result = av.stein_control_variates(values, draws.samples, draws.scores, rng=options.seed)
-    return _reported(replace(result, names=names), options.save)
+    if wanted is None and posterior.is_plain_table:
+        wanted = posterior.coordinates
+    summary = av.stein_summary(posterior, rng=options.seed, quantities=wanted, max_seconds=options.max_seconds)
+    # Scripts know Stan's columns by the names in its files.
+    names = summary.estimate.names if posterior.is_plain_table else tuple(map(dotted, summary.estimate.names))
+    record = _reported(replace(summary.estimate, names=names), options.save).record
+    return Outcome(summary.to_text(), record | {"rows": [row._asdict() for row in summary], "notes": summary.notes})
 
 
 def _problem(options: Namespace) -> tuple[Any, dict[str, Any]]:

@@ -29,8 +29,11 @@ EXAMPLES = {
   adaptvr train three_type_system components=6 epsilon=0.001:0.1 -o family.safetensors   # a whole range
   adaptvr train my_model.py:outbreak -o outbreak.safetensors --checkpoint run.safetensors --max-seconds 3600""",
     "inspect": "adaptvr inspect system.safetensors",
-    "stein": "adaptvr stein diagnostic_1.csv diagnostic_2.csv --of mu tau",
+    "stein": """adaptvr stein output_*.csv diagnostic_*.csv
+  adaptvr stein draws.csv.gz --of mu tau --json""",
 }
+
+SHORT_FORMS = {"estimate": {"--t": "--traceback"}, "stein": {"--d": "--decimal"}}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,8 +52,9 @@ def parsed(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _spelt_out(arguments: Sequence[str]) -> list[str]:
-    """Options may be cut short, and scripts may rely on `--t` although `--time` makes it ambiguous."""
-    return ["--traceback" if own == "--t" and "estimate" in arguments[:1] else own for own in arguments]
+    """Options may be cut short, and scripts may rely on short forms that later options have made ambiguous."""
+    forms = SHORT_FORMS.get(arguments[0], {}) if arguments else {}
+    return [forms.get(name, name) + sign + value for name, sign, value in (own.partition("=") for own in arguments)]
 
 
 def _parser() -> _Parser:
@@ -120,9 +124,11 @@ def _inspect_options(add: Any) -> None:
 
 def _stein_options(add: Any) -> None:
     add(
-        "files", nargs="+", metavar="FILE", help="CmdStan diagnostic files, one a chain; or a table of draws and scores"
+        "files", nargs="+", metavar="FILE", help="CmdStan's output and diagnostic files; or a table of draws and scores"
     )
-    add("--of", nargs="+", metavar="COLUMN", help="the columns to average (default: every coordinate)")
+    add("--diagnostics", nargs="+", metavar="FILE", help="the diagnostic files, if you prefer to give them apart")
+    add("--of", nargs="+", metavar="NAME", help="what to average (default: all of Stan's, or a table's coordinates)")
+    add("--max-seconds", type=float, metavar="S", help="a limit on the time for fitting")
     add("--samples", nargs="+", metavar="COLUMN", help="a table's coordinates, if their scores are not named score_x")
     add("--scores", nargs="+", metavar="COLUMN", help="their scores, in the same order")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, if the file leaves a doubt")

@@ -10,6 +10,7 @@ import numpy as np
 
 from adaptvr._base.arguments import numeric_array
 from adaptvr._base.typing import Array
+from adaptvr._sampling.score_functions import scores_of
 
 MOST_COORDINATES = 2000  # A draw may have at most this many coordinates.
 LEADING = ("chain", "draw")  # These are ArviZ's names for the axes that count the draws.
@@ -38,7 +39,7 @@ class DrawArrays:
 
     def per_draw(self, name: str, given: Any, may_have_columns: bool) -> Labelled:
         """Check that `given` has one entry for each draw, and flatten its leading axes to one."""
-        array, columns, _ = _labelled(name, given, self.index)
+        array, columns, _ = labelled(name, given, self.index)
         if len(self.shape) == 2 and array.shape[:2] != self.shape and array.shape[:1] == (len(self.points),):
             # It was given as one table of all the chains, one after another.
             array = array.reshape(*self.shape, *array.shape[1:])
@@ -62,7 +63,7 @@ class DrawArrays:
 
 
 def as_draws(samples: Any, scores: Any) -> DrawArrays:
-    points, names, index = _labelled("samples", samples)
+    points, names, index = labelled("samples", samples)
     given_shape, points = points.shape, points[:, None] if points.ndim == 1 else points
     if points.ndim not in (2, 3) or points.size == 0:
         raise ValueError(f"`samples` must have shape (n, d) or (chains, draws, d), but has shape {given_shape}.")
@@ -75,11 +76,9 @@ def as_draws(samples: Any, scores: Any) -> DrawArrays:
     flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
     draws = DrawArrays(flat, flat, points.shape[:-1], names, index)
     if callable(scores) or hasattr(scores, "log_prob"):
-        from adaptvr._sampling.torch_scores import scores_of
-
         gradients = scores_of(scores, flat).reshape(points.shape)
     else:
-        gradients, columns, _ = _labelled("scores", scores, index)
+        gradients, columns, _ = labelled("scores", scores, index)
         if gradients.shape not in (given_shape, points.shape):
             raise ValueError(
                 f"`scores` must have the shape of `samples`, {given_shape}, but has shape {gradients.shape}."
@@ -91,7 +90,7 @@ def as_draws(samples: Any, scores: Any) -> DrawArrays:
     return replace(draws, scores=np.ascontiguousarray(gradients.reshape(flat.shape)))
 
 
-def _labelled(name: str, given: Any, index: Any = None) -> Labelled:
+def labelled(name: str, given: Any, index: Any = None) -> Labelled:
     """Any supported container as an array with its labels. Attributes tell them apart, so no library is imported."""
     if hasattr(given, "data_vars"):
         parts = {str(key): _from_xarray(given[key]) for key in given.data_vars}

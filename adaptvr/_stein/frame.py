@@ -66,7 +66,7 @@ def spread(columns: Array, weights: Array) -> Array:
 
 
 def balancing(outer: Array, inner: Array) -> Array:
-    """The matrix P with ``P outer P = inner``. From the covariances of a Gaussian and its score, it is the precision."""
+    """The P with ``P outer P = inner``. From the covariances of a Gaussian and its score, it is the precision."""
     root, inverse_root = matrix_power(outer, 0.5), matrix_power(outer, -0.5)
     return inverse_root @ matrix_power(root @ inner @ root, 0.5) @ inverse_root
 

@@ -72,7 +72,7 @@ def _layered(points: Array, scores: Array, hyper: list[int]) -> tuple[Hierarchy,
     terms, orders = basis.basis(points)[0], basis.powers.sum(axis=1)
     smoother, linear = _Smoother(terms, orders), np.linalg.qr(terms[:, orders <= 1])[0] * math.sqrt(len(terms))
     layer, points, scores = _layer(smoother, np.delete(points, hyper, axis=1), np.delete(scores, hyper, axis=1))
-    layers, rotations, size = [layer], [], points.shape[1]
+    layers, rotations, size = [layer], list[tuple[Array, Array]](), points.shape[1]
     while len(rotations) < MOST_ROTATED_LAYERS and 1 < size <= min(MOST_ROTATED, len(points) / 8):
         rotation = _rotation(smoother, linear, points, scores)
         inverse = np.linalg.inv(rotation)

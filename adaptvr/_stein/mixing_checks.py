@@ -51,10 +51,10 @@ def unreached_tail(draws: ScoredDraws, coordinate: Callable[[int], str]) -> str:
             if evidence > MISSED_TAIL_EVIDENCE * (1 if is_neck else draws.memory):
                 column = np.flatnonzero(frame.scales)[column]
                 return (
-                    f"{f'Only {count}' if count else 'None'} of the {len(draws):,} distinct draws of {coordinate(column)} "
-                    f"are {'above' if sign > 0 else 'below'} {draws.points[order[-count - 1], column]:.3g} on the "
-                    f"sampler's scale, but the scores put {share:.1%} of the density there, or more. So the sampler is "
-                    f"biased, as at the neck of a funnel. {REPARAMETERISE}"
+                    f"{f'Only {count}' if count else 'None'} of the {len(draws):,} distinct draws of "
+                    f"{coordinate(column)} are {'above' if sign > 0 else 'below'} "
+                    f"{draws.points[order[-count - 1], column]:.3g} on the sampler's scale, but the scores put at least "
+                    f"{share:.1%} of the density there. So the sampler is biased, as at the neck of a funnel. {REPARAMETERISE}"
                 )
     return ""
 

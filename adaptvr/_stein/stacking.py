@@ -42,7 +42,7 @@ def stacked(errors: Sequence[Array]) -> tuple[Array, Array]:
     is_best = np.arange(len(sizes))[:, None] == sizes.argmin(axis=0)
     is_rival = is_best | ((sizes <= BLEND_RIVAL_RATIO * least) & (least > 0) & (least < np.inf))
     used = np.flatnonzero(is_rival.any(axis=1))
-    table = np.stack([np.where(is_rival[fit], errors[fit], 0).T for fit in used], axis=1)
+    table = np.stack([np.where(is_rival[fit], errors[fit], 0).T for fit in used.tolist()], axis=1)
     table = np.nan_to_num(table, copy=False, nan=1.0, posinf=1.0, neginf=1.0) if np.isinf(least).any() else table
     gram = table @ table.swapaxes(1, 2) / np.where((least > 0) & (least < np.inf), least, np.inf)[:, None, None]
     found = is_best[used].T.astype(float)

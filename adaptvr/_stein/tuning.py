@@ -23,6 +23,8 @@ MISSED_TAIL_EVIDENCE = 12.0
 LEAST_NECK_NARROWING = 2.5
 # Share of the transitions that may diverge, at the price of a wider interval, before every result is doubtful.
 MOST_DIVERGENT_SHARE = 0.001
+# Standard deviations of a quantity that are then added to its error, times that share. Raising it widens the interval.
+DIVERGENCE_ALLOWANCE = 4.0
 
 # --- Separate modes ---
 # Checked by `benchmarks/stein.py accuracy`, as far as its targets have several modes.
@@ -93,7 +95,7 @@ MOST_HIERARCHY_ROWS = 4000
 # Rows times the share of the scores' nonlinearity that a hyperparameter must explain; chance gives about 3 to 10.
 # Lowering it takes weaker ones.
 HYPERPARAMETER_EVIDENCE = 15.0
-# Mean square of the scores' misfit, above which a second look is taken for hyperparameters. Lowering it looks more often.
+# Mean square of the scores' misfit, above which more hyperparameters are sought. Lowering it looks more often.
 CLOSE_FIT = 1e-3
 # Share of that misfit that one must then explain. Lowering it mistakes skewed coordinates for hyperparameters.
 HIDDEN_SHARE = 0.04

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from adaptvr._base.arguments import optional_module
 from adaptvr._base.text_table import TextTable
 from adaptvr._base.typing import Array
 
@@ -84,10 +85,7 @@ class _Table(TextTable[Any]):
 
     def to_pandas(self) -> Any:
         """A DataFrame. Each figure has a column, and a second whose name ends in ``_half_width``."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError("`to_pandas` needs pandas. Run `pip install 'adaptvr[pandas]'`.") from error
+        pandas = optional_module("pandas", "`to_pandas` needs pandas")
         columns = {name: [getattr(row, name) for row in self] for name in ("horizon", self._label)}
         for name in self._figures:
             figures = [getattr(row, name, UNKNOWN) for row in self]

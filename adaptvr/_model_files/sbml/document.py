@@ -8,10 +8,11 @@ and it recurses on them in C++, where a deep one ends the process.
 from __future__ import annotations
 
 import re
-import warnings
 from typing import Any, Literal, NamedTuple
 from xml.sax.saxutils import quoteattr
 
+from adaptvr._base.arguments import optional_module
+from adaptvr._base.threads import ignoring
 from adaptvr._model_files.places import Place, shown
 from adaptvr._model_files.sbml.elements import MATHML, Element, Tree
 
@@ -228,11 +229,5 @@ class Document:
 
 
 def _libsbml() -> Any:
-    try:
-        with warnings.catch_warnings():
-            # SWIG's types can warn as they are made, and crash the interpreter if warnings are errors.
-            warnings.simplefilter("ignore")
-            import libsbml
-    except ImportError as error:
-        raise ImportError("SBML files need python-libsbml. Run `pip install 'adaptvr[sbml]'`.") from error
-    return libsbml
+    with ignoring():  # SWIG's types can warn as they are made, and crash the interpreter if warnings are errors.
+        return optional_module("libsbml", "SBML files need python-libsbml", "sbml")

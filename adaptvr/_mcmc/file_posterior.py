@@ -1,0 +1,81 @@
+"""A `Posterior` from files, or from what `read_draws` made of them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from adaptvr._mcmc.csv_table import CsvTable
+from adaptvr._mcmc.draws_file import Draws, Names, draws_in
+from adaptvr._mcmc.file_chains import Reader
+from adaptvr._mcmc.file_text import Paths, files_of
+from adaptvr._mcmc.posterior import Posterior
+from adaptvr._mcmc.score_columns import keeps_books
+from adaptvr._mcmc.stan_files import INDICES, bracketed, diagnostic_columns
+
+UNCONSTRAINED = (
+    "Only diagnostic files were given, so these are means on Stan's unconstrained scale: for a positive parameter, "
+    "that of its logarithm. Give the output files too, for each quantity on its own scale."
+)
+UNORDERED = "Without the output files, the order of the entries of {} is unknown, so they are numbered as in the file."
+
+
+def from_files(paths: Paths, diagnostics: Paths | None, reader: Reader, samples: Names, scores: Names) -> Posterior:
+    """Stan's two kinds of file may come mixed. If one kind is missing, it is looked for beside the other."""
+    files = files_of("fit", paths) + ([] if diagnostics is None else files_of("diagnostics", diagnostics))
+    tables = reader.tables(list({file.resolve(): file for file in files}.values()))
+    if samples is not None or scores is not None:
+        return from_draws(draws_in(tables, [], samples, scores))
+    own = [table for table in tables if diagnostic_columns(table)]
+    others = [table for table in tables if table not in own]
+    if diagnostics is not None and not own:
+        raise ValueError(f"{files[-1]} is not a diagnostic file, which has columns p_x and g_x for each parameter x.")
+    if not own and not (own := reader.companions(others, "diagnostic_file")):
+        return from_draws(draws_in(others, []))
+    return from_draws(draws_in(own, others or reader.companions(own, "file")))
+
+
+def from_table(table: CsvTable, samples: Names, scores: Names) -> Posterior:
+    return from_draws(draws_in([table], [], samples, scores))
+
+
+def from_draws(draws: Draws) -> Posterior:
+    chains = draws._outputs or draws._chains
+    names, skipped = chains.names, frozenset() if draws._outputs else draws._score_columns
+    is_stan, coordinates = "lp__" in names or draws._is_unconstrained, set(draws._names)
+
+    def is_listed(position: int) -> bool:
+        if (name := names[position]) in coordinates or (is_stan and draws._outputs):
+            return position not in skipped and not name.endswith("__")
+        return position not in skipped and not keeps_books(name)
+
+    positions = sorted((at for at, name in enumerate(names) if name), key=lambda at: not is_listed(at))
+    values = chains.columns(positions, finite=False)
+    # A column of text is a label.
+    is_kept = np.ones(len(positions), dtype=bool) if is_stan else np.isfinite(values).any(axis=(0, 1))
+    positions = np.array(positions)[is_kept].tolist()
+    shape = (*values.shape[:2], -1)
+    found = Posterior(
+        draws.samples.reshape(shape),
+        draws.scores.reshape(shape),
+        _labels(draws._names, draws._unordered) if is_stan else draws._names,
+        values if is_kept.all() else values[..., is_kept],
+        [names[at] for at in positions],
+        draws.divergences,
+        is_plain_table=not is_stan,
+        listed=sum(map(is_listed, positions)),
+    )
+    if not draws._is_unconstrained or draws._outputs:
+        return replace(found, names=list(map(bracketed, found.names))) if is_stan else found
+    notes = (UNCONSTRAINED, *[UNORDERED.format(", ".join(draws._unordered))] * bool(draws._unordered))
+    return replace(found, names=_labels(found.names, draws._unordered), notes=notes, is_unconstrained=True)
+
+
+def _labels(names: Names, unordered: tuple[str, ...]) -> list[str]:
+    labels, counts = [], Counter[str]()
+    for name in names or ():
+        counts[variable := INDICES.sub("", name)] += 1
+        labels.append(f"{variable}#{counts[variable]}" if variable in unordered else bracketed(name))
+    return labels

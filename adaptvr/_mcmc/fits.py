@@ -1,0 +1,193 @@
+"""A `Posterior` from each library's fit. Attributes tell them apart, so no library is imported for another's sake."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from adaptvr._base.typing import Array
+from adaptvr._mcmc.csv_table import tables_in
+from adaptvr._mcmc.draws_file import Draws
+from adaptvr._mcmc.file_chains import Reader
+from adaptvr._mcmc.file_posterior import from_draws, from_files, from_table
+from adaptvr._mcmc.posterior import Posterior, flattened
+from adaptvr._mcmc.score_columns import DIVERGENT
+from adaptvr._mcmc.stan_files import HOW_TO_GET_GRADIENTS
+from adaptvr._sampling.draw_arrays import LEADING, as_draws, labelled
+from adaptvr._sampling.score_functions import scores_of
+
+KINDS = (
+    "CmdStan's files, a CmdStanPy fit, ArviZ data with gradients, a NumPyro MCMC, or a table with columns of scores; "
+    "or else draws as a dict, an array or a DataFrame, with `scores=`"
+)
+HOW_TO_STORE_GRADIENTS = (
+    "Sample with nutpie, passing `store_gradient=True, store_unconstrained=True`. Or sample with PyMC, passing "
+    '`idata_kwargs={"include_transformed": True}`, and give `scores=model`. Or give the unconstrained draws as '
+    "`samples=`, and their `scores=`."
+)
+
+
+def posterior_of(fit: Any, diagnostics: Any, samples: Any, scores: Any, reader: Reader) -> Posterior:
+    if isinstance(fit, Posterior):
+        return fit
+    are_names = scores is None or _are_texts(scores)
+    if _are_texts(fit) or (isinstance(fit, list | tuple) and not fit):
+        if not are_names:
+            raise TypeError("With files, `samples` and `scores` are lists of column names.")
+        return from_files(fit, diagnostics, reader, samples, scores)
+    if hasattr(fit := getattr(fit, "runset", fit), "csv_files"):  # CmdStanPy 1 keeps its files in `runset`.
+        if not (diagnostics := diagnostics or [file for file in getattr(fit, "diagnostic_files", None) or () if file]):
+            return _from_stan_output(fit.csv_files, reader)
+        return from_files(fit.csv_files, diagnostics, reader, None, None)
+    if diagnostics is not None:
+        raise TypeError("`diagnostics` goes with CmdStan's output files. To set the seed, write `rng=`.")
+    if isinstance(fit, Draws):
+        return from_draws(fit)
+    if hasattr(fit, "get_samples") and hasattr(fit, "last_state"):
+        return _from_numpyro(fit)
+    if hasattr(fit, "posterior"):
+        return _from_arviz(fit, samples, scores)
+    if hasattr(fit, "iloc") and are_names:
+        text = fit.to_csv(index=any(fit.index.names), na_rep="nan")
+        return from_table(tables_in(Path("the DataFrame"), text, ".")[0], samples, scores)
+    if scores is None:
+        raise TypeError(f"`fit` must be {KINDS}. Got {type(fit).__name__}, and no `scores`.")
+    return _from_arrays(fit, samples, scores)
+
+
+def _are_texts(given: Any) -> bool:
+    entries = given if isinstance(given, list | tuple) and given else [given]
+    return all(isinstance(entry, str | os.PathLike) for entry in entries)
+
+
+def _from_stan_output(files: list[str], reader: Reader) -> Posterior:
+    """A fit that was loaded from its output files does not know its diagnostic ones, which may still be there."""
+    if not reader.companions(reader.tables([Path(files[0])]), "diagnostic_file"):
+        raise ValueError(f"This fit has no diagnostic files. {HOW_TO_GET_GRADIENTS}")
+    return from_files(files, None, reader, None, None)
+
+
+def _from_arviz(data: Any, samples: Any, scores: Any) -> Posterior:
+    variables, labels = _variables(data.posterior)
+    statistics, axes = _variables(data.sample_stats) if hasattr(data, "sample_stats") else ({}, {})
+    if any(own.shape[:2] != next(iter(variables.values())).shape[:2] for own in statistics.values()):
+        raise ValueError("`posterior` and `sample_stats` have different draws. Select from both, as with `data.sel`.")
+    # PyMC gives a transformed variable a name that ends in two underscores.
+    values, names = flattened({name: own for name, own in variables.items() if not name.endswith("__")}, labels)
+    flags = [own for name, own in statistics.items() if DIVERGENT.fullmatch(name)]
+    if hasattr(scores, "compile_dlogp"):
+        extra = _variables(data.unconstrained_posterior)[0] if hasattr(data, "unconstrained_posterior") else {}
+        found = _from_pymc(scores, variables | extra)
+    elif scores is not None:
+        found = _from_arrays(variables if samples is None else samples, None, scores)
+    elif {"unconstrained_draw", "gradient"} <= statistics.keys():
+        points, coordinates = statistics["unconstrained_draw"], list(map(str, axes["unconstrained_draw"][0]))
+        found = Posterior(points, statistics["gradient"], coordinates, values, names)
+    else:
+        lacking = " and ".join(f"`{name}`" for name in ("gradient", "unconstrained_draw") if name not in statistics)
+        raise ValueError(f"These data lack {lacking} in `sample_stats`. {HOW_TO_STORE_GRADIENTS}")
+    return replace(found, values=values, names=names, divergences=int(flags[0].sum()) if flags else None)
+
+
+def _variables(dataset: Any) -> tuple[dict[str, Array], dict[str, list[Any]]]:
+    """An xarray dataset's numeric variables, as arrays (chains, draws, ...), and the labels of their other axes."""
+    variables, labels = {}, {}
+    for name, array in dataset.data_vars.items():
+        if "draw" in array.dims and array.dtype.kind in "biuf":
+            array = (array if "chain" in array.dims else array.expand_dims("chain")).transpose(*LEADING, ...)
+            variables[str(name)] = np.asarray(array)
+            labels[str(name)] = [array[axis].to_index().astype(str).tolist() for axis in array.dims[2:]]
+    if not variables:
+        raise ValueError("The data have no numeric variable with a dimension named `draw`. Unstack the samples.")
+    return variables, labels
+
+
+def _from_pymc(model: Any, variables: dict[str, Array]) -> Posterior:
+    names = [variable.name for variable in model.continuous_value_vars]
+    inputs = {variable.name: variable.dtype for variable in model.value_vars}
+    if missing := [name for name in inputs if name not in variables]:
+        raise ValueError(f"The draws lack {missing[0]}, which is on the sampler's scale. {HOW_TO_STORE_GRADIENTS}")
+    gradient, (points, coordinates) = model.compile_dlogp(), flattened({name: variables[name] for name in names})
+    scores = [
+        gradient({name: np.asarray(variables[name][at], dtype) for name, dtype in inputs.items()})
+        for at in np.ndindex(points.shape[:2])
+    ]
+    return Posterior(points, np.reshape(scores, points.shape), coordinates, points, coordinates)
+
+
+def _from_numpyro(mcmc: Any) -> Posterior:
+    """NumPyro keeps only constrained draws, so they are mapped back, and its potential is differentiated there."""
+    import jax
+    from numpyro.infer.util import unconstrain_fn
+
+    if mcmc.last_state is None:
+        raise ValueError("This MCMC has not been run. Call its `run` first.")
+    kernel, draws = mcmc.sampler, mcmc.get_samples(group_by_chain=True)
+    if getattr(kernel, "_potential_fn_gen", None) is not None:
+        potential, latent = (
+            kernel._potential_fn_gen(*mcmc._args, **mcmc._kwargs),
+            {k: draws[k] for k in mcmc.last_state.z},
+        )
+        mapped = _over_draws(jax, lambda draw: unconstrain_fn(kernel.model, mcmc._args, mcmc._kwargs, draw), latent)
+    elif getattr(kernel, "_potential_fn", None) is not None and getattr(kernel, "model", None) is None:
+        potential, mapped = kernel._potential_fn, draws
+    else:
+        raise ValueError(
+            f"The kernel {type(kernel).__name__} has no potential to differentiate. Use NUTS or HMC, or pass the draws "
+            "with `scores=`."
+        )
+
+    def named(tree: Any) -> dict[str, Any]:
+        leaves = jax.tree_util.tree_leaves_with_path(tree)
+        return {jax.tree_util.keystr(path, simple=True, separator=".") or "x": leaf for path, leaf in leaves}
+
+    (points, coordinates), slopes = flattened(named(mapped)), _over_draws(jax, jax.grad(potential), mapped)
+    flags = mcmc.get_extra_fields().get("diverging")
+    divergences = None if flags is None else int(flags.sum())
+    return Posterior(points, -flattened(named(slopes))[0], coordinates, *flattened(named(draws)), divergences)
+
+
+def _over_draws(jax: Any, function: Callable[[Any], Any], draws: Any) -> Any:
+    """One draw at a time within compiled code, since all at once could take as much memory as draws times data."""
+    return jax.lax.map(lambda chain: jax.lax.map(function, chain), draws)
+
+
+def _from_arrays(fit: Any, samples: Any, scores: Any) -> Posterior:
+    values, names, _ = _columns("fit", fit)
+    points, coordinates, shapes = _columns("samples", fit if samples is None else samples)
+    if points.shape[:2] != values.shape[:2]:
+        raise ValueError(f"`samples` has {points.shape[:2]} chains and draws, but `fit` has {values.shape[:2]}.")
+    if isinstance(scores, Mapping) and shapes:
+        if missing := shapes.keys() - scores.keys():
+            raise ValueError(f"`scores` lacks {min(missing)!r}. If that is not a coordinate, give those as `samples=`.")
+        gradients = _columns("scores", {name: scores[name] for name in shapes})[0]
+    elif callable(scores) or hasattr(scores, "log_prob"):
+        gradients = scores_of(scores, points.reshape(-1, points.shape[2]), shapes).reshape(points.shape)
+    else:  # This matches a DataFrame's rows and columns by their labels.
+        gradients = as_draws(points if shapes else fit if samples is None else samples, scores).scores
+    return Posterior(points, gradients.reshape(*points.shape[:2], -1), coordinates, values, names)
+
+
+def _columns(name: str, given: Any) -> tuple[Array, list[str], dict[str, tuple[int, ...]]]:
+    """An array (chains, draws, columns), the columns' names, and each variable's shape if they have names."""
+    labels = None
+    if hasattr(given, "data_vars"):
+        given, labels = _variables(given)
+    elif not isinstance(given, Mapping):
+        array, columns, _ = labelled(name, given)
+        if not 0 < array.ndim < 4:
+            raise ValueError(f"`{name}` must have shape (n, d) or (chains, draws, d), but has shape {array.shape}.")
+        array = array if array.ndim == 3 else array.reshape(1, len(array), -1)
+        return array, list(columns) or flattened({"x": array[:1, :1]})[1], {}
+    arrays = {str(key): labelled(name, own).array for key, own in given.items()}
+    # There are fewer chains than draws, and fewer entries than draws too.
+    if labels is None and not all(own.ndim > 1 and own.shape[0] < own.shape[1] for own in arrays.values()):
+        arrays = {key: own[None] for key, own in arrays.items()}
+    if len({own.shape[:2] for own in arrays.values()}) != 1 or min(own.ndim for own in arrays.values()) < 2:
+        raise ValueError(f"The arrays in `{name}` must all begin with the axes (chains, draws), or all with (n,).")
+    return *flattened(arrays, labels), {key: own.shape[2:] for key, own in arrays.items()}
