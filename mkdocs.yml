@@ -73,6 +73,7 @@ nav:
       - Inputs, data and copulas: inputs.md
       - The classical methods: classical.md
       - Multilevel Monte Carlo: multilevel.md
+      - Stan, PyMC and NumPyro fits: mcmc.md
       - Stein control variates: stein.md
       - Gradients: gradients.md
       - Policy gradients: policy-gradients.md

@@ -89,9 +89,7 @@ def posteriors(options):
 
 
 def funnels(options):
-    print(
-        "| Posterior, coordinates | Given | Runs flagged | Reliable rows that cover | Runs with a confidently wrong row |"
-    )
+    print("| Posterior, coordinates | Given | Runs flagged | Reliable rows that cover | Runs confidently wrong |")
     for name in FUNNELS:
         found = {"Stan's files": [], "Arrays": []}
         for seed in options.seeds:
@@ -127,9 +125,10 @@ def many(options):
         values = effects[..., i] + effects[..., j] + np.arange(count) % 2 * rng.normal(size=(4, 1000, count))
         table = av.stein_summary({"q": values}, samples=points, scores=scores, max_seconds=max_seconds, rng=0)
         frame, truth = table.to_pandas(), means[i] + means[j]
+        covers = (frame["low"] <= truth) & (truth <= frame["high"])
         print(
             f"{count:,} quantities, max_seconds={max_seconds}: {table.estimate.seconds:.1f} s, "
-            f"{frame['reliable'].mean():.1%} reliable, {((frame['low'] <= truth) & (truth <= frame['high'])).mean():.1%} "
+            f"{frame['reliable'].mean():.1%} reliable, {covers.mean():.1%} "
             f"cover, gain {frame['gain'].iloc[::2].median():,.0f} without noise, "
             f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:,.0f} MB",
             flush=True,

@@ -43,6 +43,11 @@ class RidgePath:
         self._gains = np.hstack([np.ones((len(self.ridges), orthonormal.shape[1])), 1 / (sizes + self.ridges[:, None])])
         self._projections = self._basis.T @ gram[:size, size:]
 
+    @property
+    def explained(self) -> Array:
+        """Each target's sum of squares that the fit at the smallest ridge accounts for."""
+        return self._gains[0] @ np.square(self._projections)
+
     def coefficients(self, choices: Array) -> Array:
         """The coefficients for each target, at the ridge whose index `choices` gives for it."""
         return self._basis @ (self._gains[choices].T * self._projections)

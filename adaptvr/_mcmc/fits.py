@@ -162,15 +162,17 @@ def _from_arrays(fit: Any, samples: Any, scores: Any) -> Posterior:
     points, coordinates, shapes = _columns("samples", fit if samples is None else samples)
     if points.shape[:2] != values.shape[:2]:
         raise ValueError(f"`samples` has {points.shape[:2]} chains and draws, but `fit` has {values.shape[:2]}.")
-    if isinstance(scores, Mapping) and shapes:
+    if isinstance(scores, Mapping) and shapes:  # An xarray dataset is one too.
         if missing := shapes.keys() - scores.keys():
             raise ValueError(f"`scores` lacks {min(missing)!r}. If that is not a coordinate, give those as `samples=`.")
         gradients = _columns("scores", {name: scores[name] for name in shapes})[0]
     elif callable(scores) or hasattr(scores, "log_prob"):
         gradients = scores_of(scores, points.reshape(-1, points.shape[2]), shapes).reshape(points.shape)
+    elif shapes:
+        gradients = _columns("scores", scores)[0]
     else:  # This matches a DataFrame's rows and columns by their labels.
-        gradients = as_draws(points if shapes else fit if samples is None else samples, scores).scores
-    return Posterior(points, gradients.reshape(*points.shape[:2], -1), coordinates, values, names)
+        gradients = as_draws(fit if samples is None else samples, scores).scores.reshape(points.shape)
+    return Posterior(points, gradients, coordinates, values, names)
 
 
 def _columns(name: str, given: Any) -> tuple[Array, list[str], dict[str, tuple[int, ...]]]:

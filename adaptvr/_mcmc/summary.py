@@ -80,7 +80,7 @@ def stein_summary(
     >>> x = np.log(np.random.default_rng(0).gamma(3, size=(4, 100)))
     >>> table = av.stein_summary({"rate": np.exp(x)}, samples={"x": x}, scores={"x": 3 - np.exp(x)}, rng=0)
     >>> round(table["rate"].mean, 6), round(table["rate"].plain_mean, 2), table["rate"].reliable
-    (3.0, 3.05, True)
+    (3.0, 2.89, True)
     """
     started, stream, budget = time.time(), generator(rng), Budget.of(max_seconds)
     reader = Reader(encoding, decimal)

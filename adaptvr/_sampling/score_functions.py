@@ -5,6 +5,7 @@ Which one it is, and whether it takes one point or a batch, is found by trying i
 
 from __future__ import annotations
 
+import contextlib
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -28,7 +29,7 @@ def scores_of(function: Any, points: Array, shapes: Mapping[str, tuple[int, ...]
     # The trial batch is never square, as a function of one point could then return the right shape for a batch.
     probe, errors = points[np.arange(3 + (points.shape[1] == 3)) * len(points) // 4], list[Exception]()
     rows, found = ROWS_AT_ONCE + (points.shape[1] == ROWS_AT_ONCE), list[Array]()
-    for scorer in _readings(function, shapes):
+    for scorer in _readings(function, probe, shapes):
         try:
             with ignoring(), np.errstate(all="ignore"):
                 if (shape := scorer(probe).shape) != probe.shape:
@@ -64,21 +65,29 @@ def _is_log_density(points: Array, values: Array) -> bool:
     return bool(is_one_signed and len(points) >= 20 and _misfit(points, values) > 0.5)
 
 
-def _readings(function: Any, shapes: Mapping[str, tuple[int, ...]] | None) -> Iterator[Scorer]:
+def _readings(function: Any, probe: Array, shapes: Mapping[str, tuple[int, ...]] | None) -> Iterator[Scorer]:
     """The ways to get scores from it, each of which raises an error if it does not apply."""
-    if not hasattr(function, "log_prob") and not hasattr(function, "parameters"):
-        forms = [_on_dicts(function, shapes), function] if shapes else [function]
-        for form in forms:
-            if "jax" in sys.modules:
-                yield _in_jax(form)
-            yield _gradient(form, np.array)
-    elif "jax" in sys.modules and hasattr(function, "log_prob"):
-        yield _in_jax(lambda point: function.log_prob(point).sum())
+    is_plain = not hasattr(function, "log_prob") and not hasattr(function, "parameters")
+    forms = [_on_dicts(function, shapes), function] if shapes and is_plain else [function]
+    of_point = forms if is_plain else [lambda point: function.log_prob(point).sum()]
+    # JAX rounds to float32 by default, which a function that is not written in it need not suffer.
+    in_jax = [form for form in of_point if _answers_in_jax(form, probe[0])]
+    yield from map(_in_jax, in_jax)
+    yield from (_gradient(form, np.array) for form in forms if is_plain)
     from adaptvr._sampling.torch_scores import as_tensor, torch_readings
 
-    for form in [function, _on_dicts(function, shapes)] if shapes else [function]:
+    for form in forms:
         yield from torch_readings(form)
         yield _gradient(form, as_tensor)
+    if "jax" in sys.modules:
+        yield from (_in_jax(form) for form in of_point if form not in in_jax)
+
+
+def _answers_in_jax(function: Any, point: Array) -> bool:
+    if (jax := sys.modules.get("jax")) is not None:
+        with contextlib.suppress(Exception), ignoring():
+            return any(isinstance(leaf, jax.Array) for leaf in jax.tree_util.tree_leaves(function(point.copy())))
+    return False
 
 
 def _on_dicts(function: Any, shapes: Mapping[str, tuple[int, ...]]) -> Callable[[Any], Any]:
@@ -141,12 +150,4 @@ def _in_jax(function: Any) -> Scorer:
             return jax.numpy.concatenate([jax.numpy.ravel(piece) for piece in jax.tree_util.tree_leaves(result)])
         return jax.grad(function)(point)
 
-    def scorer(points: Array) -> Array:
-        try:
-            # JAX rounds to float32 by default, which a function written for NumPy need not suffer.
-            with jax.enable_x64(True) if hasattr(jax, "enable_x64") else jax.experimental.enable_x64():
-                return np.asarray(jax.lax.map(gradient, jax.numpy.asarray(points)), dtype=float)
-        except Exception as error:
-            raise _Unsuited(str(error)) from error
-
-    return scorer
+    return lambda points: np.asarray(jax.lax.map(gradient, jax.numpy.asarray(points)), dtype=float)

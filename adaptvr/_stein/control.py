@@ -83,6 +83,20 @@ class SteinControl(Learned):
             _errors=np.zeros(integrands),  # These are the standard errors of `_levels`.
         )
 
+    @classmethod
+    def _side_by_side(cls, controls: Sequence[SteinControl]) -> SteinControl:
+        """One control for the integrands of all of these, which were fitted to the same draws."""
+        if len(controls) == 1:
+            return controls[0]
+        firsts = np.cumsum([0, *(own._integrands for own in controls)]).tolist()
+        terms = (
+            replace(term, first=first) for own, first in zip(controls, firsts, strict=False) for term in own._terms
+        )
+        figures = {
+            name: np.hstack([getattr(own, name) for own in controls]) for name in ("_levels", "_spreads", "_errors")
+        }
+        return controls[0]._with(_terms=tuple(terms), _shape=(firsts[-1],), **figures)
+
     @property
     def _integrands(self) -> int:
         return int(np.prod(self._shape))
@@ -92,7 +106,10 @@ class SteinControl(Learned):
         return sum(term.features.cost for term in self._terms)
 
     def _values(self, points: Array, scores: Array) -> Array:
-        return sum((term(points, scores) for term in self._terms), np.zeros((len(points), self._integrands)))
+        values = np.zeros((len(points), self._integrands))
+        for term in self._terms:
+            values[:, term.first : term.first + term.coefficients.shape[1]] += term(points, scores)
+        return values
 
     def _share_seen(self, points: Array) -> float:
         """Estimate the share of these points that trained it, from the smallest hashes, which are a fair sample."""
@@ -115,6 +132,7 @@ class SteinControl(Learned):
         }
         for number, term in enumerate(self._terms):
             own = vars(term.frame) | {"coefficients": term.coefficients} | term.features.arrays()
+            own |= {"first": np.array(term.first)} if term.first else {}
             arrays |= prefixed(own, str(number))
         return arrays
 
@@ -127,7 +145,14 @@ class SteinControl(Learned):
             own = within(arrays, str(number))
             features = _kind(kind).restored(own, self.module)
             frame = Frame(own["centre"].reshape(self.n_features_in_), own["scales"], own["rotation"])
-            terms.append(Term(frame, features, own["coefficients"].reshape(features.size, self._integrands)))
+            first, coefficients = int(own.get("first", 0)), own["coefficients"]
+            if (
+                coefficients.ndim != 2
+                or len(coefficients) != features.size
+                or not 0 <= first <= self._integrands - coefficients.shape[1]
+            ):
+                raise ValueError(f"term {number} has coefficients of the wrong shape")
+            terms.append(Term(frame, features, coefficients, first))
         self._terms = tuple(terms)
 
 

@@ -16,7 +16,7 @@ from adaptvr._base.typing import Seed
 from adaptvr._sampling.draw_arrays import as_draws
 from adaptvr._sampling.request import with_any_interrupt
 from adaptvr._stein.control import SteinControl
-from adaptvr._stein.controlled_means import ControlledMeans, controlled_means, require_size
+from adaptvr._stein.controlled_means import PER_INTEGRAND, ControlledMeans, controlled_means, require_size
 from adaptvr._stein.regression import SteinSettings, require_stein_settings
 from adaptvr._stein.scored_draws import ScoredDraws
 
@@ -82,7 +82,7 @@ def stein_control_variates(
     require_size(count, math.prod(shape), "Give them in batches.")
     draws = ScoredDraws.of(given.points, given.scores, table.reshape(count, -1), given.weights(weights), given.chains)
     found = controlled_means(draws, approximator, given.coordinate, budget, stream)
-    figures = {name: getattr(found.figures, name) for name in ("mean", "standard_error", "variance", "freedom")}
+    figures = {name: getattr(found.figures, name) for name in PER_INTEGRAND}
     result = Estimate(
         _Figures(**{name: figure if shape else figure.item() for name, figure in figures.items()}),
         n=count,

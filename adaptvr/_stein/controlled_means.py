@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
+import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from adaptvr._base.budget import Budget, BudgetExhausted
-from adaptvr._base.calls import is_interrupted, until_interrupt
+from adaptvr._base.calls import until_interrupt
 from adaptvr._base.estimate import _Figures
 from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Array
@@ -25,14 +26,16 @@ from adaptvr._stein.scored_draws import ScoredDraws
 from adaptvr._stein.tuning import FEWEST_DISTINCT_DRAWS
 
 MOST_INTEGRANDS, MOST_VALUES = 20_000, 50_000_000
-PLAIN = "plain mean"
+VALUES_AT_ONCE = 8_000_000
+PER_INTEGRAND = ("mean", "standard_error", "variance", "freedom")
+PLAIN, NO_TIME = "plain mean", ", as there was no time for a control"
 FITTING_SHARE = 0.85  # Of the time. The rest is for the error bars.
 
 
 class ControlledMeans(NamedTuple):
     figures: _Figures
     plain: _Figures
-    doubts: list[str]  # There is one for each integrand. It is empty if nothing is wrong with that one in particular.
+    doubts: Sequence[str]  # Each integrand has one, which is empty if nothing is wrong with it in particular.
     fault: str = ""  # This is wrong with the draws, and so with every integrand.
     method: str = PLAIN
     control: SteinControl | None = None
@@ -60,10 +63,9 @@ def controlled_means(
         if isinstance(approximator, SteinControl):
             _require_applicable(approximator, draws)
         plain = controlled_figures(draws, None, 0.0)
-        with until_interrupt(), contextlib.suppress(BudgetExhausted):
+        with until_interrupt():
             return _checked(draws, plain, approximator, coordinate, budget, rng)
-        method = PLAIN + ", as `max_seconds` left no time for a control" * (not is_interrupted())
-        return ControlledMeans(plain, plain, doubts(draws, None, plain.standard_error), method=method)
+        return ControlledMeans(plain, plain, doubts(draws, None, plain.standard_error))
 
 
 def _checked(
@@ -92,12 +94,38 @@ def _checked(
         return ControlledMeans(
             figures, plain, doubts(draws, controls, figures.standard_error), "", method, approximator
         )
-    controls, least_errors, control, method = cross_fitted(draws, approximator, budget.share(FITTING_SHARE), rng)
+    # Fitting holds about twenty copies of the values, so many integrands take turns.
+    turns = np.array_split(range(len(no_doubts)), min(math.ceil(draws.values.size / VALUES_AT_ONCE), len(no_doubts)))
+    parts = [
+        _fitted(replace(draws, values=draws.values[:, own]), approximator, budget, 1 / (len(turns) - done), rng)
+        for done, own in enumerate(turns)
+    ]
+    each, reasons, methods, fitted = zip(*parts, strict=True)
+    joined: dict[str, Any] = {name: np.hstack([getattr(own, name) for own in each]) for name in PER_INTEGRAND}
+    means = ControlledMeans(plain._replace(**joined), plain, [*itertools.chain(*reasons)], method=PLAIN + NO_TIME)
+    if methods[0] == PLAIN:
+        return means
+    method = methods[0] + f"; the last integrands have the {means.method}" * (PLAIN in methods)
+    return means._replace(method=method, control=SteinControl._side_by_side(fitted))
+
+
+def _fitted(
+    draws: ScoredDraws, settings: SteinSettings, budget: Budget, share: float, rng: np.random.Generator
+) -> tuple[_Figures, list[str], str, SteinControl]:
+    try:
+        budget.charge()
+        controls, least_errors, control, method = cross_fitted(draws, settings, budget.share(FITTING_SHARE), share, rng)
+    except BudgetExhausted:
+        figures, nothing = (
+            controlled_figures(draws, None, 0.0),
+            SteinControl._of((), draws.points, draws.values.shape[1]),
+        )
+        return figures, doubts(draws, None, figures.standard_error), PLAIN, nothing
     figures = controlled_figures(draws, controls, least_errors)
     found = doubts(draws, controls, figures.standard_error)
     if (is_doubtful := np.array(list(map(bool, found))) & draws.values.any(axis=0)).any():
         figures = figures._replace(mean=np.where(is_doubtful, _steadier_means(control, draws, figures), figures.mean))
-    return ControlledMeans(figures, plain, found, "", method, control._with(_errors=figures.standard_error))
+    return figures, found, method, control._with(_errors=figures.standard_error)
 
 
 def _steadier_means(control: SteinControl, draws: ScoredDraws, figures: _Figures) -> Array:

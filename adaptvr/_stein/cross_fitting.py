@@ -41,12 +41,15 @@ class CrossFit(NamedTuple):
     method: str
 
 
-def cross_fitted(draws: ScoredDraws, settings: SteinSettings, budget: Budget, rng: np.random.Generator) -> CrossFit:
+def cross_fitted(
+    draws: ScoredDraws, settings: SteinSettings, budget: Budget, share: float, rng: np.random.Generator
+) -> CrossFit:
     """Cross-fit the chosen kind of control, and low-degree polynomials as a safeguard.
 
     A flexible control can explode at an outlier that it never saw, so none may move the mean by more than twice what
     any draw does under the polynomials. By default they also take over as far as their standard error is the smaller,
-    and where the flexible control's mean is clearly not 0.
+    and where the flexible control's mean is clearly not 0. The safeguard may use the whole budget, and the other
+    control this `share` of what is left.
     """
     folds = draws.folds(next(count for most, count in CROSS_FITTING_FOLDS if len(draws) <= most))
     quadratics = math.comb(draws.points.shape[1] + 2, 2)
@@ -55,15 +58,15 @@ def cross_fitted(draws: ScoredDraws, settings: SteinSettings, budget: Budget, rn
     reach = OUTLIER_LEEWAY * np.abs(draws.weights[:, None] * simple.deviations).max(axis=0) / draws.weights[:, None]
     chosen, shares = simple, np.ones(draws.values.shape[1])
     with until_interrupt(), contextlib.suppress(BudgetExhausted):
-        chosen = _Folded.of(draws, settings, folds, budget, rng, simple.states).clipped_to(reach)
+        chosen = _Folded.of(draws, settings, folds, budget.share(share), rng, simple.states).clipped_to(reach)
     if settings is None:
         with np.errstate(over="ignore"):
             shares /= 1 + (chosen.errors / np.maximum(simple.errors, 1e-300)) ** 4
         shares = np.where(shares > 0.98, 1, shares) * ~lopsided(draws, chosen.controls)
     controls = shares * chosen.controls + (1 - shares) * simple.controls
     both = replace(chosen, controls=controls, levels=shares * chosen.levels + (1 - shares) * simple.levels)
-    parts = [(fit, share / len(folds)) for own, share in ((chosen, shares), (simple, 1 - shares)) for fit in own.fits]
-    terms = [term for fit, share in parts for term in scaled(fit._terms, share)]
+    parts = [(fit, part / len(folds)) for own, part in ((chosen, shares), (simple, 1 - shares)) for fit in own.fits]
+    terms = [term for fit, part in parts for term in scaled(fit._terms, part)]
     control = SteinControl._of(terms, draws.points, len(shares), chosen.fits[0].module)._with(
         history_=[record | {"fold": fold} for fold, fit in enumerate(chosen.fits) for record in fit.history],
         trained_for_=chosen.fits[0].trained_for,

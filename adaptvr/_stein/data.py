@@ -109,12 +109,6 @@ class SteinData:
         """The fifth of the rows that a fit with no formula for leaving rows out must not see."""
         return np.arange(len(self)) * HELD_PARTS // len(self) % HELD_EVERY == HELD_EVERY // 2
 
-    @property
-    def sampled_integrands(self) -> Array:
-        """A few of those that vary, evenly spaced."""
-        varying = np.flatnonzero(self.units) if self.units.any() else np.zeros(1, dtype=int)
-        return varying[:: math.ceil(len(varying) / SAMPLED_INTEGRANDS)]
-
     def work(self, columns: int) -> float:
         """About how many operations a ridge regression on so many columns takes. Those on small arrays count extra."""
         rows, integrands = len(self.checked), len(self.units)
@@ -208,18 +202,19 @@ class SteinData:
         return Fit(name, terms, errors)
 
     def _best_ridges(self, path: RidgePath, rotated: Array, targets: Array) -> tuple[Array, Array]:
-        """Each integrand's ridge and its errors. A few integrands, with rows left out singly, make a shortlist."""
+        """Each integrand's ridge and its errors. A few, from the worst fitted to the best, make a shortlist."""
         # A control that mimics a constant fits well and leaves the mean in doubt. So half of the loss is the
         # jackknife's variance of the mean, in which each error counts by its row's influence on the intercepts.
         influences = path.influences(rotated, np.bincount(self.modes, self.weights))
         factors = (self.boosts * np.sqrt((1 + influences**2 / self.weights[self.checked]) / 2))[:, :, None]
-        sample = self.sampled_integrands
+        ranked = np.argsort(path.explained)[np.count_nonzero(self.units == 0) - (not self.units.any()) :]
+        sample = np.unique(ranked[np.linspace(0, len(ranked) - 1, SAMPLED_INTEGRANDS).round().astype(int)])
         trials = path.singly_left_out(rotated, targets, sample) * factors
         choices = _losses(trials).argmin(axis=0)
         if self.block == 1 and len(sample) == targets.shape[1]:
             return choices, trials[choices, :, sample].T
         # Rows that are left out singly still have their neighbours in the fit, which favours too small a ridge.
-        shortlist = np.quantile(choices, [0, 0.5, 1, 1], method="nearest") + np.array([0, 1, 0, 2])
+        shortlist = np.quantile(choices, [0, 0.3, 0.7, 1], method="nearest") + np.array([0, 1, 1, 2])
         choices, errors = np.zeros(targets.shape[1], dtype=int), np.full(targets.shape, np.inf)
         for ridge in np.unique(np.minimum(shortlist, len(path.ridges) - 1)).tolist():
             trial = path.left_out(rotated, targets, self.block, ridge) * factors[ridge]

@@ -58,6 +58,7 @@ class Term:
     frame: Frame
     features: Features
     coefficients: Array  # The shape is (size, integrands).
+    first: int = 0  # The coefficients are for this integrand and those after it.
 
     def __call__(self, points: Array, scores: Array) -> Array:
         parts = batches(len(points), self.features.cost + points.shape[1])

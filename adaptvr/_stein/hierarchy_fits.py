@@ -83,7 +83,7 @@ def _layered(points: Array, scores: Array, hyper: list[int]) -> tuple[Hierarchy,
         points, scores = turned
         layers.append(layer)
         rotations.append((rotation, inverse))
-    matrices = np.reshape(rotations, (-1, 2, size, size)).swapaxes(0, 1)
+    matrices: Array = np.array(rotations).reshape(-1, 2, size, size).swapaxes(0, 1)
     arrays = map(np.ascontiguousarray, [*matrices, *np.swapaxes(layers, 0, 1)])
     return Hierarchy.on(basis, *arrays), -points, scores + points
 

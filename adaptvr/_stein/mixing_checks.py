@@ -53,8 +53,9 @@ def unreached_tail(draws: ScoredDraws, coordinate: Callable[[int], str]) -> str:
                 return (
                     f"{f'Only {count}' if count else 'None'} of the {len(draws):,} distinct draws of "
                     f"{coordinate(column)} are {'above' if sign > 0 else 'below'} "
-                    f"{draws.points[order[-count - 1], column]:.3g} on the sampler's scale, but the scores put at least "
-                    f"{share:.1%} of the density there. So the sampler is biased, as at the neck of a funnel. {REPARAMETERISE}"
+                    f"{draws.points[order[-count - 1], column]:.3g} on the sampler's scale, but the scores put at "
+                    f"least {share:.1%} of the density there. So the sampler is biased, as at "
+                    f"the neck of a funnel. {REPARAMETERISE}"
                 )
     return ""
 

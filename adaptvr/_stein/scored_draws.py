@@ -41,10 +41,12 @@ class ScoredDraws:
         _, firsts, owners = np.unique(fingerprints(points), return_index=True, return_inverse=True)
         if len(firsts) < len(points):
             rows, owners = np.sort(firsts), np.argsort(np.argsort(firsts))[owners]
-            totals, changes = np.bincount(owners, weights), np.zeros((len(rows), values.shape[1]))
-            np.add.at(changes, owners, weights[:, None] * (values - values[rows][owners]))
-            points, scores, chains = points[rows], scores[rows], chains[rows]
-            values, weights = values[rows] + changes / totals[:, None], totals
+            totals, merged = np.bincount(owners, weights), values[rows]
+            # A state's values may differ between its visits, as a prediction's do.
+            again = np.setdiff1d(np.arange(len(points)), rows)
+            shares = weights[again] / totals[owners[again]]
+            np.add.at(merged, owners[again], shares[:, None] * (values[again] - merged[owners[again]]))
+            points, scores, values, weights, chains = points[rows], scores[rows], merged, totals, chains[rows]
         return cls(points, scores, values, weights / weights.sum(), chains, _memory(points, chains))
 
     def __len__(self) -> int:

@@ -338,7 +338,7 @@ def spoilt(array, at, value=np.nan):
         ({"scores": -X.T}, ValueError, "shape of `samples`"),
         ({"samples": pd.DataFrame({"a": ["x"] * 50})}, TypeError, "numeric columns"),
         ({"samples": np.zeros((3, 5000))}, ValueError, "transposed"),
-        ({"scores": lambda x: -x}, ValueError, "log-density written in torch"),
+        ({"scores": lambda x: -np.sum(np.asarray(x) ** 2)}, ValueError, "log-density written in torch"),
         ({"scores": stats.norm.logpdf}, ValueError, "log-density written in torch"),
         ({"weights": X[:, 0]}, ValueError, "must not be negative"),
         ({"weights": np.zeros(50)}, ValueError, "all 0"),
