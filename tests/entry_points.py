@@ -57,6 +57,11 @@ def calls(wait):
     system = slow(lambda n, rng: rng.normal(size=n), lambda n, rng: n)
     timed = av.RewardAtTime(queues(), lambda x: x.sum(axis=1) > 40, 300)
     tail = av.SteadyState(queues(), lambda x: x.sum(axis=1) > 60)
+    x = np.random.default_rng(0).normal(size=(6000, 6))
+    waves, scored = (
+        np.cos(x @ np.linspace(-1, 1, 6 * 400).reshape(6, -1) ** 3),
+        slow(np.negative, lambda x: len(x) / 100),
+    )
     tight, many = {"rtol": 1e-7}, {"n": 10**10}
     problems = {"queues": queues(), "long run": busy, "event": event, "mean": mean, "path": path, "stopping": stopping}
     problems |= {"reward at a time": timed, "rare long run": tail}
@@ -84,6 +89,8 @@ def calls(wait):
         "doubly_robust": partial(av.doubly_robust, mean, proposal=[stats.norm(0.1)] * 5, **many),
         "difference": partial(av.difference, mean, other, **many),
         "difference, independent": partial(av.difference, mean, other, common_random_numbers=False, **many),
+        "stein_control_variates": partial(av.stein_control_variates, waves, x, scored),
+        "stein_summary": partial(av.stein_summary, {"wave": waves}, samples=x, scores=scored),
         "splitting": partial(av.splitting, queues(level=12), lambda x: x.sum(axis=1), **many),
         "subset_simulation": partial(av.subset_simulation, event, **many),
         "value_at_risk": partial(av.value_at_risk, mean, 0.999, **tight),

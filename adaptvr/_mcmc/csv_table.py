@@ -54,7 +54,7 @@ class CsvTable:
 
     def numbers(self, positions: Sequence[int], *, finite: bool = True) -> Array:
         """These columns. Unless they must be `finite`, a cell that is not a number gives NaN."""
-        if self._matrix is None:
+        if self._matrix is None or not positions:
             columns = [list(map(self._number, self.cells(position))) for position in positions]
             values = np.array(columns, dtype=float).reshape(len(positions), len(self)).T
         else:
@@ -79,8 +79,9 @@ class CsvTable:
             if len(row) < len(self.names) or any(cell.strip() for cell in row[len(self.names) :]):
                 raise ValueError(
                     f"{self.file}, line {line}, has {len(row)} cell(s), but the row of names has {len(self.names)}. "
-                    "Remove a row that was cut short or is not a draw. With decimal commas, split the cells by "
-                    "semicolons."
+                    "Remove a row that was cut short or is not a draw."
+                    + " With decimal commas, split the cells by semicolons."
+                    * (len(row) > len(self.names))
                 )
         return self
 

@@ -12,7 +12,7 @@ from adaptvr._mcmc.csv_table import CsvTable
 from adaptvr._mcmc.file_chains import FileChains, Reader, is_same_chain
 from adaptvr._mcmc.file_text import Paths, files_of
 from adaptvr._mcmc.score_columns import BY_HAND, paired
-from adaptvr._mcmc.stan_files import HOW_TO_GET_GRADIENTS, INDICES, diagnostic_columns, true_order
+from adaptvr._mcmc.stan_files import HOW_TO_GET_GRADIENTS, INDICES, diagnostic_columns, dotted, true_order
 
 Names = Sequence[str] | None
 
@@ -47,6 +47,7 @@ class Draws:
         return self._names
 
     def __getitem__(self, name: str) -> Array:
+        name = name if name in self._chains.names or dotted(name) not in self._chains.names else dotted(name)
         self._warn_if_unordered([name])
         column = self._chains.columns([self._moved.get(name, self._chains.tables[0].position(name))])[..., 0]
         return column if len(column) > 1 else column[0]
@@ -110,11 +111,23 @@ def read_draws(
     tables = reader.tables(files_of("path", path))
     if gradients is not None:
         return _with_gradients(tables, reader.tables(files_of("gradients", gradients)), samples, scores)
-    is_diagnostic = samples is None and scores is None and diagnostic_columns(tables[0])
-    return draws_in(tables, reader.companions(tables, "file") if is_diagnostic else [], samples, scores)
+    return draws_of(tables, reader, samples, scores)
 
 
-def draws_in(tables: list[CsvTable], outputs: list[CsvTable], samples: Names = None, scores: Names = None) -> Draws:
+def draws_of(tables: list[CsvTable], reader: Reader, samples: Names, scores: Names) -> Draws:
+    """Stan's two kinds of file may come mixed. If one kind is missing, it is looked for beside the other."""
+    if samples is not None or scores is not None:
+        return _draws_in(tables, [], samples, scores)
+    own = [table for table in tables if diagnostic_columns(table)]
+    others = [table for table in tables if table not in own]
+    if not own and not (own := reader.companions(others, "diagnostic_file")):
+        return _draws_in(others, [])
+    if not all("lp__" in table.names for table in others):
+        return _draws_in(tables, [])
+    return _draws_in(own, others or reader.companions(own, "file"))
+
+
+def _draws_in(tables: list[CsvTable], outputs: list[CsvTable], samples: Names = None, scores: Names = None) -> Draws:
     """The draws of plain tables, or of diagnostic files and any output files of the same chains."""
     layouts = [_columns(table, samples, scores) for table in tables]
     _require_one_model(tables, [[table.names[at] for at in own[0]] for table, own in zip(tables, layouts, strict=True)])

@@ -13,8 +13,9 @@ from adaptvr._base.arguments import one_of
 from adaptvr._base.typing import Array
 from adaptvr._mcmc.csv_table import CsvTable, tables_in
 from adaptvr._mcmc.file_text import text_of
-from adaptvr._mcmc.score_columns import CHAIN, DIVERGENT
-from adaptvr._mcmc.stan_files import companion, warm_up
+from adaptvr._mcmc.score_columns import CHAIN, DIVERGENT, DRAW, WARM_UP, whole_column
+from adaptvr._mcmc.stan_files import companion, sampled_rows
+from adaptvr._sampling.draw_arrays import LONG_FORMAT
 
 
 @dataclass(frozen=True)
@@ -70,22 +71,34 @@ class FileChains:
         return np.array([whole[number][rows] for number, rows in self.chains])
 
     def divergences(self) -> int | None:
-        positions = [position for position, name in enumerate(self.names) if DIVERGENT.fullmatch(name)]
-        return int((self.columns(positions[:1], finite=False) > 0).sum()) if positions else None
+        flags = [whole_column(table, DIVERGENT) for table in self.tables]
+        counts = [np.count_nonzero(own[rows]) for number, rows in self.chains if (own := flags[number]) is not None]
+        return int(sum(counts)) if counts else None
 
 
 def is_same_chain(first: CsvTable, second: CsvTable) -> bool:
     """Whether two of Stan's files hold the same draws, going by their log-densities."""
     if not all("lp__" in table.names for table in (first, second)):
         return False
-    one, other = (table.numbers([table.position("lp__")], finite=False)[warm_up(table) :] for table in (first, second))
+    one, other = (
+        table.numbers([table.position("lp__")], finite=False)[np.hstack(sampled_rows(table))]
+        for table in (first, second)
+    )
     return one.shape == other.shape and np.allclose(one, other, rtol=1e-4, atol=1e-8, equal_nan=True)
 
 
 def _chains(table: CsvTable) -> list[Array]:
-    rows = np.arange(len(table))[warm_up(table) :]
+    chains, counts, is_warm_up = sampled_rows(table), whole_column(table, DRAW), whole_column(table, WARM_UP)
     position = next((position for position, name in enumerate(table.names) if CHAIN.fullmatch(name)), None)
-    if position is None or len(rows) == 0:
-        return [rows]
-    labels = table.labels(position)[rows]
-    return [rows[labels == label] for label in dict.fromkeys(labels.tolist())]
+    if position is not None and len(rows := np.hstack(chains)):
+        labels = table.labels(position)[rows]
+        chains = [rows[labels == label] for label in dict.fromkeys(labels.tolist())]
+    elif counts is not None and len(chains) == 1 and len(np.unique(counts)) < len(counts):
+        chains = np.split(chains[0], np.flatnonzero(np.diff(counts[chains[0]]) < 0) + 1)  # The count starts again.
+    if is_warm_up is not None:
+        chains = [rows[is_warm_up[rows] == 0] for rows in chains]
+    if counts is None:
+        return chains
+    if any(len(np.unique(counts[rows])) < len(rows) for rows in chains):
+        raise ValueError(f"{table.file} has several rows for one draw of a chain. {LONG_FORMAT}")
+    return [rows[np.argsort(counts[rows], kind="stable")] for rows in chains]

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from adaptvr._mcmc.csv_table import CsvTable
-from adaptvr._mcmc.draws_file import Draws, Names, draws_in
+from adaptvr._mcmc.draws_file import Draws, Names, draws_of
 from adaptvr._mcmc.file_chains import Reader
 from adaptvr._mcmc.file_text import Paths, files_of
 from adaptvr._mcmc.posterior import Posterior
@@ -23,22 +23,15 @@ UNORDERED = "Without the output files, the order of the entries of {} is unknown
 
 
 def from_files(paths: Paths, diagnostics: Paths | None, reader: Reader, samples: Names, scores: Names) -> Posterior:
-    """Stan's two kinds of file may come mixed. If one kind is missing, it is looked for beside the other."""
     files = files_of("fit", paths) + ([] if diagnostics is None else files_of("diagnostics", diagnostics))
     tables = reader.tables(list({file.resolve(): file for file in files}.values()))
-    if samples is not None or scores is not None:
-        return from_draws(draws_in(tables, [], samples, scores))
-    own = [table for table in tables if diagnostic_columns(table)]
-    others = [table for table in tables if table not in own]
-    if diagnostics is not None and not own:
+    if diagnostics is not None and scores is None and not any(map(diagnostic_columns, tables)):
         raise ValueError(f"{files[-1]} is not a diagnostic file, which has columns p_x and g_x for each parameter x.")
-    if not own and not (own := reader.companions(others, "diagnostic_file")):
-        return from_draws(draws_in(others, []))
-    return from_draws(draws_in(own, others or reader.companions(own, "file")))
+    return from_draws(draws_of(tables, reader, samples, scores))
 
 
 def from_table(table: CsvTable, samples: Names, scores: Names) -> Posterior:
-    return from_draws(draws_in([table], [], samples, scores))
+    return from_draws(draws_of([table], Reader(None, None), samples, scores))
 
 
 def from_draws(draws: Draws) -> Posterior:
@@ -46,22 +39,23 @@ def from_draws(draws: Draws) -> Posterior:
     names, skipped = chains.names, frozenset() if draws._outputs else draws._score_columns
     is_stan, coordinates = "lp__" in names or draws._is_unconstrained, set(draws._names)
 
+    whole = chains.columns(range(len(names)), finite=False)
+
     def is_listed(position: int) -> bool:
         if (name := names[position]) in coordinates or (is_stan and draws._outputs):
             return position not in skipped and not name.endswith("__")
-        return position not in skipped and not keeps_books(name)
+        return position not in skipped and not keeps_books(name, whole[..., position])
 
-    positions = sorted((at for at, name in enumerate(names) if name), key=lambda at: not is_listed(at))
-    values = chains.columns(positions, finite=False)
     # A column of text is a label.
-    is_kept = np.ones(len(positions), dtype=bool) if is_stan else np.isfinite(values).any(axis=(0, 1))
-    positions = np.array(positions)[is_kept].tolist()
+    positions = [at for at, name in enumerate(names) if name and (is_stan or np.isfinite(whole[..., at]).any())]
+    positions.sort(key=lambda at: not is_listed(at))
+    values = whole[..., positions]
     shape = (*values.shape[:2], -1)
     found = Posterior(
         draws.samples.reshape(shape),
         draws.scores.reshape(shape),
         _labels(draws._names, draws._unordered) if is_stan else draws._names,
-        values if is_kept.all() else values[..., is_kept],
+        values,
         [names[at] for at in positions],
         draws.divergences,
         is_plain_table=not is_stan,

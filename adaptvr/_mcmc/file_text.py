@@ -12,7 +12,7 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,8 @@ NOT_TEXT = {
 def files_of(name: str, paths: Paths) -> list[Path]:
     """The paths, with patterns expanded so that chain 2 comes before chain 10."""
     try:
+        if isinstance(paths, Mapping):
+            raise TypeError
         given = [Path(path).expanduser() for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     except TypeError:
         raise TypeError(f"`{name}` must be a file's path, or a list of paths, but got {paths!r:.80}.") from None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from adaptvr._base.typing import Array
+from adaptvr._mcmc.array_posterior import from_arrays, variables_of
 from adaptvr._mcmc.csv_table import tables_in
 from adaptvr._mcmc.draws_file import Draws
 from adaptvr._mcmc.file_chains import Reader
@@ -18,8 +19,7 @@ from adaptvr._mcmc.file_posterior import from_draws, from_files, from_table
 from adaptvr._mcmc.posterior import Posterior, flattened
 from adaptvr._mcmc.score_columns import DIVERGENT
 from adaptvr._mcmc.stan_files import HOW_TO_GET_GRADIENTS
-from adaptvr._sampling.draw_arrays import LEADING, as_draws, labelled
-from adaptvr._sampling.score_functions import scores_of
+from adaptvr._sampling.draw_arrays import aligned
 
 KINDS = (
     "CmdStan's files, a CmdStanPy fit, ArviZ data with gradients, a NumPyro MCMC, or a table with columns of scores; "
@@ -50,14 +50,14 @@ def posterior_of(fit: Any, diagnostics: Any, samples: Any, scores: Any, reader: 
         return from_draws(fit)
     if hasattr(fit, "get_samples") and hasattr(fit, "last_state"):
         return _from_numpyro(fit)
-    if hasattr(fit, "posterior"):
+    if hasattr(fit, "posterior") or (hasattr(fit, "data_vars") and hasattr(scores, "compile_dlogp")):
         return _from_arviz(fit, samples, scores)
     if hasattr(fit, "iloc") and are_names:
         text = fit.to_csv(index=any(fit.index.names), na_rep="nan")
         return from_table(tables_in(Path("the DataFrame"), text, ".")[0], samples, scores)
     if scores is None:
         raise TypeError(f"`fit` must be {KINDS}. Got {type(fit).__name__}, and no `scores`.")
-    return _from_arrays(fit, samples, scores)
+    return from_arrays(fit, samples, scores)
 
 
 def _are_texts(given: Any) -> bool:
@@ -73,18 +73,24 @@ def _from_stan_output(files: list[str], reader: Reader) -> Posterior:
 
 
 def _from_arviz(data: Any, samples: Any, scores: Any) -> Posterior:
-    variables, labels = _variables(data.posterior)
-    statistics, axes = _variables(data.sample_stats) if hasattr(data, "sample_stats") else ({}, {})
+    posterior = getattr(data, "posterior", data)
+    variables, labels = variables_of(posterior)
+    statistics, axes = (
+        variables_of(aligned(data.sample_stats, posterior)) if hasattr(data, "sample_stats") else ({}, {})
+    )
     if any(own.shape[:2] != next(iter(variables.values())).shape[:2] for own in statistics.values()):
         raise ValueError("`posterior` and `sample_stats` have different draws. Select from both, as with `data.sel`.")
     # PyMC gives a transformed variable a name that ends in two underscores.
     values, names = flattened({name: own for name, own in variables.items() if not name.endswith("__")}, labels)
     flags = [own for name, own in statistics.items() if DIVERGENT.fullmatch(name)]
     if hasattr(scores, "compile_dlogp"):
-        extra = _variables(data.unconstrained_posterior)[0] if hasattr(data, "unconstrained_posterior") else {}
-        found = _from_pymc(scores, variables | extra)
+        groups = [
+            posterior,
+            *[getattr(data, "unconstrained_posterior", None)] * hasattr(data, "unconstrained_posterior"),
+        ]
+        found = _from_pymc(scores, groups)
     elif scores is not None:
-        found = _from_arrays(variables if samples is None else samples, None, scores)
+        found = from_arrays(posterior if samples is None else aligned(samples, posterior), None, scores)
     elif {"unconstrained_draw", "gradient"} <= statistics.keys():
         points, coordinates = statistics["unconstrained_draw"], list(map(str, axes["unconstrained_draw"][0]))
         found = Posterior(points, statistics["gradient"], coordinates, values, names)
@@ -94,20 +100,17 @@ def _from_arviz(data: Any, samples: Any, scores: Any) -> Posterior:
     return replace(found, values=values, names=names, divergences=int(flags[0].sum()) if flags else None)
 
 
-def _variables(dataset: Any) -> tuple[dict[str, Array], dict[str, list[Any]]]:
-    """An xarray dataset's numeric variables, as arrays (chains, draws, ...), and the labels of their other axes."""
-    variables, labels = {}, {}
-    for name, array in dataset.data_vars.items():
-        if "draw" in array.dims and array.dtype.kind in "biuf":
-            array = (array if "chain" in array.dims else array.expand_dims("chain")).transpose(*LEADING, ...)
-            variables[str(name)] = np.asarray(array)
-            labels[str(name)] = [array[axis].to_index().astype(str).tolist() for axis in array.dims[2:]]
-    if not variables:
-        raise ValueError("The data have no numeric variable with a dimension named `draw`. Unstack the samples.")
-    return variables, labels
-
-
-def _from_pymc(model: Any, variables: dict[str, Array]) -> Posterior:
+def _from_pymc(model: Any, groups: list[Any]) -> Posterior:
+    variables: dict[str, Array] = {}
+    for group in groups:
+        # The model takes each variable's entries in the order of its own labels.
+        labels = {axis: list(own) for axis, own in model.coords.items() if own is not None and axis in group.indexes}
+        for axis in (axis for axis, own in labels.items() if len(own) != len(group.indexes[axis])):
+            raise ValueError(
+                f"The draws lack some of the model's {axis!r}. Give them all, and choose with `quantities`."
+            )
+        moved = {axis: own for axis, own in labels.items() if set(own) == set(group.indexes[axis])}
+        variables |= variables_of(group.sel(moved))[0]
     names = [variable.name for variable in model.continuous_value_vars]
     inputs = {variable.name: variable.dtype for variable in model.value_vars}
     if missing := [name for name in inputs if name not in variables]:
@@ -127,20 +130,19 @@ def _from_numpyro(mcmc: Any) -> Posterior:
 
     if mcmc.last_state is None:
         raise ValueError("This MCMC has not been run. Call its `run` first.")
+    if np.max(getattr(mcmc.last_state, "i", np.inf)) <= mcmc.num_warmup:
+        raise ValueError("This MCMC holds only its warm-up. Call its `run` first.")
     kernel, draws = mcmc.sampler, mcmc.get_samples(group_by_chain=True)
-    if getattr(kernel, "_potential_fn_gen", None) is not None:
-        potential, latent = (
-            kernel._potential_fn_gen(*mcmc._args, **mcmc._kwargs),
-            {k: draws[k] for k in mcmc.last_state.z},
-        )
-        mapped = _over_draws(jax, lambda draw: unconstrain_fn(kernel.model, mcmc._args, mcmc._kwargs, draw), latent)
-    elif getattr(kernel, "_potential_fn", None) is not None and getattr(kernel, "model", None) is None:
-        potential, mapped = kernel._potential_fn, draws
-    else:
+    made, model = getattr(kernel, "_potential_fn_gen", None), getattr(kernel, "model", None)
+    if (potential := made(*mcmc._args, **mcmc._kwargs) if made else getattr(kernel, "_potential_fn", None)) is None:
         raise ValueError(
             f"The kernel {type(kernel).__name__} has no potential to differentiate. Use NUTS or HMC, or pass the draws "
             "with `scores=`."
         )
+    mapped = draws
+    if model is not None:
+        latent = {name: draws[name] for name in mcmc.last_state.z}
+        mapped = _over_draws(jax, lambda draw: unconstrain_fn(model, mcmc._args, mcmc._kwargs, draw), latent)
 
     def named(tree: Any) -> dict[str, Any]:
         leaves = jax.tree_util.tree_leaves_with_path(tree)
@@ -155,41 +157,3 @@ def _from_numpyro(mcmc: Any) -> Posterior:
 def _over_draws(jax: Any, function: Callable[[Any], Any], draws: Any) -> Any:
     """One draw at a time within compiled code, since all at once could take as much memory as draws times data."""
     return jax.lax.map(lambda chain: jax.lax.map(function, chain), draws)
-
-
-def _from_arrays(fit: Any, samples: Any, scores: Any) -> Posterior:
-    values, names, _ = _columns("fit", fit)
-    points, coordinates, shapes = _columns("samples", fit if samples is None else samples)
-    if points.shape[:2] != values.shape[:2]:
-        raise ValueError(f"`samples` has {points.shape[:2]} chains and draws, but `fit` has {values.shape[:2]}.")
-    if isinstance(scores, Mapping) and shapes:  # An xarray dataset is one too.
-        if missing := shapes.keys() - scores.keys():
-            raise ValueError(f"`scores` lacks {min(missing)!r}. If that is not a coordinate, give those as `samples=`.")
-        gradients = _columns("scores", {name: scores[name] for name in shapes})[0]
-    elif callable(scores) or hasattr(scores, "log_prob"):
-        gradients = scores_of(scores, points.reshape(-1, points.shape[2]), shapes).reshape(points.shape)
-    elif shapes:
-        gradients = _columns("scores", scores)[0]
-    else:  # This matches a DataFrame's rows and columns by their labels.
-        gradients = as_draws(fit if samples is None else samples, scores).scores.reshape(points.shape)
-    return Posterior(points, gradients, coordinates, values, names)
-
-
-def _columns(name: str, given: Any) -> tuple[Array, list[str], dict[str, tuple[int, ...]]]:
-    """An array (chains, draws, columns), the columns' names, and each variable's shape if they have names."""
-    labels = None
-    if hasattr(given, "data_vars"):
-        given, labels = _variables(given)
-    elif not isinstance(given, Mapping):
-        array, columns, _ = labelled(name, given)
-        if not 0 < array.ndim < 4:
-            raise ValueError(f"`{name}` must have shape (n, d) or (chains, draws, d), but has shape {array.shape}.")
-        array = array if array.ndim == 3 else array.reshape(1, len(array), -1)
-        return array, list(columns) or flattened({"x": array[:1, :1]})[1], {}
-    arrays = {str(key): labelled(name, own).array for key, own in given.items()}
-    # There are fewer chains than draws, and fewer entries than draws too.
-    if labels is None and not all(own.ndim > 1 and own.shape[0] < own.shape[1] for own in arrays.values()):
-        arrays = {key: own[None] for key, own in arrays.items()}
-    if len({own.shape[:2] for own in arrays.values()}) != 1 or min(own.ndim for own in arrays.values()) < 2:
-        raise ValueError(f"The arrays in `{name}` must all begin with the axes (chains, draws), or all with (n,).")
-    return *flattened(arrays, labels), {key: own.shape[2:] for key, own in arrays.items()}

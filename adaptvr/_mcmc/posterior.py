@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -32,7 +33,7 @@ class Posterior:
         """The quantities with these names, or the entries of the variables with these names."""
         places: dict[str, list[int]] = {}
         for column, name in enumerate(self.names):
-            for key in {name, name.partition("[")[0].partition("#")[0]}:
+            for key in {name, name.partition("[")[0], re.split(r"[\[#:]|\.(?:real|imag)$", name)[0]}:
                 places.setdefault(key, []).append(column)
         columns = [] if wanted is not None else list(range(len(self.names)))[: self.listed]
         for name in [wanted] if isinstance(wanted, str) else () if wanted is None else wanted:

@@ -25,21 +25,36 @@ CLEARLY_A_SCORE = re.compile(rf"(?:{SCORE_WORDS})[_. (\[](.+?)[)\]]?|(.+)[_. ](?
 NUMBERED = re.compile(r"(.*?)[_. \[]*(\d*)\]?")
 CHAIN = re.compile(r"[._]*chains?([_. -]?(id|idx|index|label|name|no|nr|num|number))?[._]*", re.IGNORECASE)
 DIVERGENT = re.compile(r"(n_|is_)?diverg(ent|ing|ence)_*", re.IGNORECASE)
-COUNTER = re.compile(r"\.?(draw|iter|iteration|sample|step|row|index|id)([_. ]?(id|index|no|number))?", re.IGNORECASE)
-OF_SAMPLER = re.compile(r"|.*__|unnamed: \d+|lp|log_?(p|prob|density|posterior)|energy", re.IGNORECASE)
+DRAW = re.compile(r"[._]?(draw|iter|iteration)([_. ]?(id|index|no|number))?_*", re.IGNORECASE)
+WARM_UP = re.compile(r"(is_)?(warm_?up|tune|tuning|burn_?in)_*", re.IGNORECASE)
+COUNTER = re.compile(r"\.?(sample|step|row|index|id)([_. ]?(id|index|no|number))?|unnamed: \d+", re.IGNORECASE)
+OF_SAMPLER = re.compile(r"|.*__|lp|log_?(p|prob|density|posterior)", re.IGNORECASE)
 BY_HAND = "pass `samples=[...]` and `scores=[...]`"
 
 
-def keeps_books(name: str) -> bool:
-    """Whether a column is about the sampler, and not a quantity of the model."""
-    return any(pattern.fullmatch(name) for pattern in (CHAIN, DIVERGENT, COUNTER, OF_SAMPLER))
+def keeps_books(name: str, values: Array | None = None) -> bool:
+    """Whether a column is about the sampler, and not a quantity. A counter or a flag must have whole `values`."""
+    if CHAIN.fullmatch(name) or OF_SAMPLER.fullmatch(name):
+        return True
+    is_named = any(pattern.fullmatch(name) for pattern in (DIVERGENT, DRAW, WARM_UP, COUNTER))
+    return is_named and (values is None or _is_whole(values))
+
+
+def whole_column(table: CsvTable, pattern: re.Pattern[str]) -> Array | None:
+    """The first column of whole numbers whose name has this pattern."""
+    positions = [position for position, name in enumerate(table.names) if pattern.fullmatch(name)]
+    return next((own for own in table.numbers(positions, finite=False).T if _is_whole(own)), None)
+
+
+def _is_whole(values: Array) -> bool:
+    return bool((values == np.round(values)).all())
 
 
 def paired(table: CsvTable) -> dict[str, str]:
     """Map each coordinate's column to its score's, going by their names. A coordinate left without one is an error."""
     names = [name for name in table.names if name]
     pairs = _named_after(names) or _numbered_alike(names)
-    used = {*pairs, *pairs.values()}
+    used = {*pairs, *pairs.values(), "energy"}
     others = [name for name in names if name not in used and not keeps_books(name)] if pairs else []
     orphans = {name: match[1] or match[2] for name in others if (match := CLEARLY_A_SCORE.fullmatch(name))}
     for orphan, stem in orphans.items():
@@ -63,8 +78,8 @@ def paired(table: CsvTable) -> dict[str, str]:
 
 def _named_after(names: list[str]) -> dict[str, str]:
     known, pairs = {name.casefold(): name for name in names} | {name: name for name in names}, dict[str, str]()
-    # The short prefixes g_ and s_ could mean other things, so they get only the columns that the long ones leave.
-    for patterns in (NAMED_AFTER[:-1], NAMED_AFTER[-1:]):
+    # Suffixes and the short prefixes could mean other things, so they get only the columns that are left.
+    for patterns in (NAMED_AFTER[:3], NAMED_AFTER[3:4], NAMED_AFTER[4:]):
         stems = [(match[1], name) for name in names for pattern in patterns if (match := pattern.fullmatch(name))]
         used = {*pairs, *pairs.values()}
         found = {own: name for stem, name in stems if (own := known.get(stem) or known.get(stem.casefold()))}

@@ -17,6 +17,7 @@ HOW_TO_GET_GRADIENTS = (
     "Sample with `output diagnostic_file=diagnostic.csv`, which keeps the unconstrained draws and their gradients. In "
     "CmdStanPy that is `save_diagnostics=True`, or `save_latent_dynamics=True` before version 2."
 )
+SHORTEST_CHAIN = 10
 INDICES = re.compile(r"(?:\.\d+)+(?=$|[.:])")
 
 
@@ -35,17 +36,17 @@ def settings_of(table: CsvTable) -> dict[str, str]:
     return {match[1]: match[2] for match in found if match}
 
 
-def warm_up(table: CsvTable) -> int:
-    """The number of rows of warm-up. CmdStan and RStan have different names for it."""
-    settings = settings_of(table)
+def sampled_rows(table: CsvTable) -> list[Array]:
+    """The rows after warm-up, for which CmdStan and RStan have different names. There is a part for each chain."""
+    settings, rows = settings_of(table), np.arange(len(table))
     if settings.get("save_warmup", "").lower() in ("1", "true"):
-        return math.ceil(int(settings.get("num_warmup", settings.get("warmup", 0))) / int(settings.get("thin", 1)))
+        iterations = int(settings.get("num_warmup", settings.get("warmup", 0)))
+        return [rows[math.ceil(iterations / int(settings.get("thin", 1))) :]]
     if "save_warmup" in settings or "stepsize__" not in table.names:
-        return 0
-    # The comments have been stripped, but the step size changes at every iteration of warm-up, and at no other.
-    sizes = table.numbers([table.position("stepsize__")])[:, 0]
-    changes = np.flatnonzero(np.diff(sizes)) + 1
-    return int(changes[-1]) if len(changes) > 5 and changes[-1] < min(1.2 * len(changes), len(sizes) - 5) else 0
+        return [rows]
+    # The comments have been stripped, but the step size changes only in warm-up, and from one chain to the next.
+    runs = np.split(rows, np.flatnonzero(np.diff(table.numbers([table.position("stepsize__")])[:, 0])) + 1)
+    return [run for run in runs if len(run) >= SHORTEST_CHAIN] or [rows]
 
 
 def diagnostic_columns(table: CsvTable) -> tuple[list[int], list[int]] | None:
@@ -57,19 +58,18 @@ def diagnostic_columns(table: CsvTable) -> tuple[list[int], list[int]] | None:
         return positions[:size], positions[2 * size :]
     known = set(names)
     parameters = [name for name in names if {f"p_{name}", f"g_{name}"} <= known]
-    with_momenta = [name for name in names if f"p_{name}" in known]
-    if not parameters and not (with_momenta and "lp__" in table.names and len(names) == 2 * len(with_momenta)):
+    if not parameters:
         return None
     used = {prefix + name for name in parameters for prefix in ("", "p_", "g_")}
     others = [name for name in names if name not in used and not keeps_books(name)]
-    for name in others if parameters else ():
+    for name in others:
         stem = name[2:] if name[:2] in ("p_", "g_") else name
         if len(missing := {stem, f"p_{stem}", f"g_{stem}"} - known) == 1:
             raise ValueError(
                 f"{table.file} is a Stan diagnostic file that lacks the column {missing.pop()!r}. Read the file as "
                 "Stan wrote it."
             )
-    if not parameters or len(others) > len(used):
+    if len(others) > len(used):
         return None
     return list(map(table.position, parameters)), [table.position(f"g_{name}") for name in parameters]
 

@@ -65,7 +65,7 @@ def stein_summary(
         The gradient of the log-density. A function may give it in NumPy, JAX or torch, or give the log-density in JAX
         or torch. It takes a flat point, a batch of them, or a dict if the draws are in one. For a table, column names.
     max_seconds : float, optional
-        The best controls that are found in this time are used. The fit is always read and checked.
+        The best controls that are found in this time, reading included, are used. The fit is always read and checked.
     decimal, encoding : str, optional
         For files, as in `read_draws`.
 
@@ -95,8 +95,8 @@ def stein_summary(
     draws = ScoredDraws.of(given.points, given.scores, values, np.ones(len(values)), given.chains)
     found = controlled_means(draws, None, lambda column: repr(posterior.coordinates[column]), budget, stream)
     found, notes = _with_divergences(found, posterior.divergences or 0, len(values))
-    means, errors = np.where(is_finite, found.figures[:2], np.nan)
-    figures = found.figures._replace(mean=means, standard_error=errors)
+    means, errors, variances = np.where(is_finite, found.figures[:3], np.nan)
+    figures = found.figures._replace(mean=means, standard_error=errors, variance=variances)
     rows = _rows(posterior, found, figures, is_finite & (np.ptp(values, axis=0) == 0), len(values))
     estimate = Estimate(
         figures,

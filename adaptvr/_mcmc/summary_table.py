@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import html
 import math
 from typing import Any, NamedTuple
@@ -71,7 +72,8 @@ class SteinSummary(TextTable[SummaryRow]):
         if not isinstance(index, str):
             return super().__getitem__(index)
         if index not in self.estimate.names:
-            raise KeyError(f"There is no row {index!r}. They are named like {self.estimate.names[-1]!r}.")
+            (closest,) = difflib.get_close_matches(index, self.estimate.names, 1, 0)
+            raise KeyError(f"There is no row {index!r}. The closest is {closest!r}.")
         return self._rows[self.estimate.names.index(index)]
 
     def to_pandas(self) -> Any:

@@ -14,6 +14,7 @@ from adaptvr._sampling.score_functions import scores_of
 
 MOST_COORDINATES = 2000  # A draw may have at most this many coordinates.
 LEADING = ("chain", "draw")  # These are ArviZ's names for the axes that count the draws.
+LONG_FORMAT = "If it is in long format, pivot it to one row for each draw and a column for each entry."
 
 
 class Labelled(NamedTuple):
@@ -64,6 +65,7 @@ class DrawArrays:
 
 def as_draws(samples: Any, scores: Any) -> DrawArrays:
     points, names, index = labelled("samples", samples)
+    scores = aligned(scores, samples)
     given_shape, points = points.shape, points[:, None] if points.ndim == 1 else points
     if points.ndim not in (2, 3) or points.size == 0:
         raise ValueError(f"`samples` must have shape (n, d) or (chains, draws, d), but has shape {given_shape}.")
@@ -88,6 +90,20 @@ def as_draws(samples: Any, scores: Any) -> DrawArrays:
             gradients = gradients[..., [columns.index(name) for name in names]]
     _require_finite("scores", gradients, points.ndim - 1)
     return replace(draws, scores=np.ascontiguousarray(gradients.reshape(flat.shape)))
+
+
+def aligned(given: Any, reference: Any) -> Any:
+    """An xarray object in the order of another's labels, along each axis on which they have the same ones."""
+    if not all(hasattr(own, "indexes") and hasattr(own, "sel") for own in (given, reference)):
+        return given
+    shared = ((axis, labels, given.indexes.get(axis)) for axis, labels in reference.indexes.items())
+    return given.sel(
+        {
+            axis: labels.to_numpy()
+            for axis, labels, own in shared
+            if own is not None and own.is_unique and not own.equals(labels) and set(own) == set(labels)
+        }
+    )
 
 
 def labelled(name: str, given: Any, index: Any = None) -> Labelled:
@@ -115,7 +131,10 @@ def _from_pandas(name: str, table: Any, index: Any) -> Labelled:
     shape: tuple[int, ...] = (len(table),)
     if index is not None and index.is_unique and len(index) == len(table) and index.isin(table.index).all():
         table = table.loc[index]
-    if "chain" in table.index.names:
+    levels = [axis for axis in LEADING if axis in table.index.names]
+    if levels == list(LEADING) and table.index.to_frame()[levels].duplicated().any():
+        raise ValueError(f"`{name}` has several rows for one draw of a chain. {LONG_FORMAT}")
+    if "chain" in levels:
         chains = table.index.get_level_values("chain").factorize()[0]
         if np.ptp(np.bincount(chains)):
             raise ValueError(f"The chains of `{name}` differ in length. Cut them to one length.")

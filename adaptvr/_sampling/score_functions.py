@@ -69,10 +69,14 @@ def _readings(function: Any, probe: Array, shapes: Mapping[str, tuple[int, ...]]
     """The ways to get scores from it, each of which raises an error if it does not apply."""
     is_plain = not hasattr(function, "log_prob") and not hasattr(function, "parameters")
     forms = [_on_dicts(function, shapes), function] if shapes and is_plain else [function]
+    if probe.shape[1] == 1 and is_plain:
+        forms.append(lambda point: function(point.reshape(())))
     of_point = forms if is_plain else [lambda point: function.log_prob(point).sum()]
     # JAX rounds to float32 by default, which a function that is not written in it need not suffer.
     in_jax = [form for form in of_point if _answers_in_jax(form, probe[0])]
     yield from map(_in_jax, in_jax)
+    if probe.shape[1] == 1:
+        yield from (_in_jax(lambda point, form=form: form(point).sum()) for form in in_jax)
     yield from (_gradient(form, np.array) for form in forms if is_plain)
     from adaptvr._sampling.torch_scores import as_tensor, torch_readings
 

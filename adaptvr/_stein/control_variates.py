@@ -13,7 +13,7 @@ from adaptvr._base.budget import Budget
 from adaptvr._base.calls import entry_point
 from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.typing import Seed
-from adaptvr._sampling.draw_arrays import as_draws
+from adaptvr._sampling.draw_arrays import aligned, as_draws
 from adaptvr._sampling.request import with_any_interrupt
 from adaptvr._stein.control import SteinControl
 from adaptvr._stein.controlled_means import PER_INTEGRAND, ControlledMeans, controlled_means, require_size
@@ -77,7 +77,7 @@ def stein_control_variates(
     if not isinstance(approximator, SteinControl):
         require_stein_settings(approximator)
     budget, given = Budget.of(max_seconds), as_draws(samples, scores)
-    table, names, _ = given.per_draw("values", values, may_have_columns=True)
+    table, names, _ = given.per_draw("values", aligned(values, samples), may_have_columns=True)
     count, shape = len(table), table.shape[1:]
     require_size(count, math.prod(shape), "Give them in batches.")
     draws = ScoredDraws.of(given.points, given.scores, table.reshape(count, -1), given.weights(weights), given.chains)

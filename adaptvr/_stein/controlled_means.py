@@ -83,8 +83,7 @@ def _checked(
         return ControlledMeans(plain, plain, no_doubts, f"{fault} This result is the plain mean.")
     fault = identity_fault(draws, coordinate)
     if (modes := modes_of_chains(draws)).any() and not fault:
-        figures, found = between_modes(draws, modes, plain)
-        return ControlledMeans(figures, plain, found, method=f"{PLAIN}, as the chains are in different modes")
+        return ControlledMeans(*between_modes(draws, modes), method=f"{PLAIN}, as the chains are in different modes")
     # A missed tail breaks the identity too, and is the more helpful cause to name.
     if fault := (not modes.any() and unreached_tail(draws, coordinate)) or fault:
         return ControlledMeans(plain, plain, no_doubts, f"{fault} This result is the plain mean.")

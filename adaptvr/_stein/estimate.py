@@ -68,15 +68,16 @@ def doubts(draws: ScoredDraws, controls: Array | None, errors: Array) -> list[st
     return [doubt(column, values) for column, values in enumerate(draws.values.T)]
 
 
-def between_modes(draws: ScoredDraws, modes: Array, plain: _Figures) -> tuple[_Figures, list[str]]:
-    """Figures and doubts for chains that each stay in one mode, of which `modes` has the labels.
+def between_modes(draws: ScoredDraws, modes: Array) -> tuple[_Figures, _Figures, list[str]]:
+    """Figures, plain figures and doubts for chains that each stay in one mode, of which `modes` has the labels.
 
     Nothing tells the modes' weights, so the mean may be anywhere between the modes' own means. That is harmless for
     an integrand on which they agree.
     """
     labels = modes[np.unique(draws.chains, return_inverse=True)[1]]
     # The memory of all the draws is as long as a chain, since the chains disagree.
-    parts = [replace(draws.only(np.flatnonzero(labels == label)), memory=1) for label in range(modes.max() + 1)]
+    plain = controlled_figures(draws := replace(draws, memory=1), None, 0.0)
+    parts = [draws.only(np.flatnonzero(labels == label)) for label in range(modes.max() + 1)]
     means, errors, *_ = map(np.array, zip(*(Means.of(own, own.values) for own in parts), strict=True))
     gaps = np.abs(means - plain.mean)
     differ = (gaps > MODES_DIFFER * np.hypot(errors, errors.max(axis=0)) + 1e-14 * np.abs(plain.mean)).any(axis=0)
@@ -88,7 +89,7 @@ def between_modes(draws: ScoredDraws, modes: Array, plain: _Figures) -> tuple[_F
     )
     figures = plain._replace(standard_error=np.maximum(plain.standard_error, np.hypot(gaps, errors).max(axis=0)))
     others = doubts(draws, None, plain.standard_error)
-    return figures, [cause if is_apart else other for is_apart, other in zip(differ, others, strict=True)]
+    return figures, plain, [cause if is_apart else other for is_apart, other in zip(differ, others, strict=True)]
 
 
 def _tail_warnings(draws: ScoredDraws, values: Array) -> list[str]:

@@ -27,14 +27,19 @@ class HyperBasis:
     """Products of Hermite's polynomials in warped hyperparameters, the constant first.
 
     A hyperparameter is often the logarithm of a scale, with a long tail in which nothing depends on it. The warp
-    ``(exp(bφ) − 1) / b`` draws that tail in.
+    ``(exp(bφ) − 1) / b`` draws that tail in. In a funnel, log σ is linear in φ instead, so φ is a term too.
     """
 
     hyper: Array  # These are the hyperparameters' columns.
     bends: Array
     centres: Array  # Those of the warped values, as are the spreads.
     spreads: Array
-    powers: Array  # Each row has one term's degree in each hyperparameter.
+    powers: Array  # Each row has one term's degree in each hyperparameter, or −1 for that one unwarped.
+
+    @property
+    def orders(self) -> Array:
+        """Each term's total degree. An unwarped term counts a half, which keeps it apart from the linear ones."""
+        return np.where(self.powers < 0, 0.5, self.powers).sum(axis=1)
 
     def basis(self, points: Array) -> tuple[Array, Array]:
         """The terms (n, terms), and their derivatives (hyperparameters, n, terms)."""
@@ -45,6 +50,8 @@ class HyperBasis:
         table = np.polynomial.hermite_e.hermevander(warped / stretches, degrees[-1])
         table /= np.sqrt(np.maximum(degrees, 1).cumprod())
         slopes = np.sqrt(degrees) * np.roll(table, 1, axis=-1) * (rises / self.spreads / stretches**3)[..., None]
+        table = np.dstack([table, points[:, self.hyper] / self.spreads])
+        slopes = np.dstack([slopes, np.broadcast_to(1 / self.spreads, warped.shape)])
         factors = [table[:, axis, self.powers[:, axis]] for axis in axes]
         derivatives = [
             np.prod([slopes[:, axis, self.powers[:, axis]], *factors[:axis], *factors[axis + 1 :]], axis=0)
@@ -90,7 +97,7 @@ class Hierarchy(HyperBasis, Features):
         """How far each feature is from the leading ones."""
         count, others = len(self.hyper), self.means.shape[2]
         sizes = [others, others, others + count, others, others * (count - 1), len(self._pairs[0]), others, 2 * others]
-        marginal = np.append(np.tile(self.powers.sum(axis=1) / 2, count), np.zeros(count))
+        marginal = np.tile(self.orders / 2, count)
         return np.append(marginal, np.repeat([0, 1, 1, 1, 1, 2, 2, 2][: self.groups], sizes[: self.groups]))
 
     def undone(self, points: Array, scores: Array) -> Undone:
@@ -112,13 +119,13 @@ class Hierarchy(HyperBasis, Features):
         new = self.undone(points, scores)
         marginal = new.terms * new.marginal_scores.T[:, :, None] + new.derivatives
         groups = (group for _, group in zip(range(self.groups), self._groups(new, scores), strict=False))
-        return np.hstack([*marginal, points[:, self.hyper] * new.marginal_scores + 1, *groups])
+        return np.hstack([*marginal, *groups])
 
     def _groups(self, new: Undone, scores: Array) -> Iterator[Array]:
         """The features of fields that leave φ as it is."""
         # If z given φ is Gaussian, `steps` is exactly minus `offsets`, which is z less its mean.
         steps, offsets = self._on_own_axes(new.scores, new.widths), self._on_own_axes(new.points, new.widths)
-        own, orders = np.delete(scores, self.hyper, axis=1), self.powers.sum(axis=1)
+        own, orders = np.delete(scores, self.hyper, axis=1), self.orders
 
         def times(chosen: Array) -> Array:
             return (new.terms[:, chosen, None] * steps[:, None]).reshape(len(steps), -1)

@@ -74,6 +74,7 @@ def _shortage(positions: Array, slopes: Array) -> tuple[float, float, int]:
     The positions are sorted, and the slopes of the log-density are noisy. The evidence is Poisson's log-likelihood
     ratio for a low estimate of the mass.
     """
+    slopes = np.clip(slopes, *3 * np.quantile(np.abs(slopes), 0.99) * np.array([-1, 1]))  # The outermost can be wild.
     logs, widths = integrate.cumulative_trapezoid(slopes, positions, initial=0), np.gradient(positions)
     # Successive differences measure the noise, which adds up from the middle outwards.
     noises = np.append(0, np.square(np.diff(slopes) * widths[1:]) / 2) * (np.arange(len(slopes)) > len(slopes) // 2)
@@ -82,7 +83,8 @@ def _shortage(positions: Array, slopes: Array) -> tuple[float, float, int]:
     for count in TAIL_COUNTS[len(slopes) / 16 >= TAIL_COUNTS].tolist():
         outer = slopes[-count - FEWEST_DRAWS_AT_EDGE :]
         # The tail is allowed to steepen, as a Gaussian's does.
-        fall = max(2 * outer.std() / math.sqrt(len(outer)) - outer.mean(), 0) + 1 / positions.std()
+        low, middle, high = np.quantile(outer, [0.25, 0.5, 0.75])
+        fall = max(2 * (high - low) / math.sqrt(len(outer)) - middle, 0) + 1 / positions.std()
         share = max(
             densities[-count - 1] / fall, densities[-1] / fall + (densities * widths)[len(slopes) - count :].sum()
         )

@@ -97,7 +97,8 @@ MOST_HIERARCHY_ROWS = 4000
 HYPERPARAMETER_EVIDENCE = 15.0
 # Mean square of the scores' misfit, above which more hyperparameters are sought. Lowering it looks more often.
 CLOSE_FIT = 1e-3
-# Share of that misfit that one must then explain. Lowering it mistakes skewed coordinates for hyperparameters.
+# Share of that misfit, or of the variance of the scores' log-sizes, that one must explain. Lowering it mistakes skewed
+# coordinates for hyperparameters.
 HIDDEN_SHARE = 0.04
 # Hyperparameters at most. Raising it leaves each a lower degree.
 MOST_HYPERPARAMETERS = 5
