@@ -5,6 +5,7 @@ every state, paths could be drawn so that each gave exactly that answer. So this
 and samples with it. A poor v adds variance, but no bias.
 
 The subfolders are best read in this order: `problems` defines the chains, `sampling` draws paths with a given v,
-`estimators` turns paths into an interval, and `training` learns v. `methods.py` joins them to the public functions, and
-`tuning.py` holds the constants that were fitted to benchmarks.
+`estimators` turns paths into an interval, and `training` learns v. `direct` solves on listed states instead, and `wide`
+is for many coordinates. `methods.py`, `question_methods.py` and `long_run_methods.py` join them to the public
+functions, and `tuning.py` holds the constants that were fitted to benchmarks.
 """

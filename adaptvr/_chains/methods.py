@@ -1,4 +1,4 @@
-"""The methods of chains with discrete states, and of their long-run quantities."""
+"""The methods of chains with discrete states."""
 
 from __future__ import annotations
 

@@ -392,8 +392,8 @@ LEAST_SAMPLER_VARIANCE = 0.2
 # Every so many steps, a copy with less than this chance of earning again faces roulette, up to this weight. Raising
 # either of the last two shortens paths, and makes the tail heavier.
 ROULETTE_STEPS, ROULETTE_CHANCE, HEAVIEST_SURVIVOR = 16, 0.2, 64
-# With cycles of at most so many steps, a long run is estimated by cycles, and up to the second number a control is
-# learned on them. Beyond the third, a given `n` cannot count cycles. Lowering them favours long paths.
+# `estimate` takes a common reward by cycles of up to so many steps, and a hitting time up to the second number. Other
+# estimators and controls use cycles up to the second, or the third with a given `n`. Lowering them favours long paths.
 SHORT_CYCLE_STEPS, LONG_CYCLE_STEPS, ENDLESS_CYCLE_STEPS = 20, 200, 10_000
 # The usual states hold this share of all visits. Raising it starts excursions further out, and less evenly.
 USUAL_SHARE = 0.95

@@ -39,11 +39,10 @@ STEPS, TIME, GAIN, RETURNS, COORDINATES = range(5)  # These are the columns of t
 
 
 class Visits(NamedTuple):
-    """Each visit was kept at random, and stands for `weight` of them."""
+    """Visits that were kept at random, with the path that made each."""
 
     states: Array
     paths: Array
-    weight: float
 
 
 class Stretch(NamedTuple):
@@ -112,7 +111,7 @@ class LongPaths:
             self._has_varied |= moved_by.any(axis=0)
             kept = np.flatnonzero(keeping.random(len(flat)) * spacing < 1)
             self._pace.record(count, clock() - started)
-            yield np.column_stack([np.full(PATHS, taken), *totals, moved_by]), Visits(flat[kept], kept % PATHS, spacing)
+            yield np.column_stack([np.full(PATHS, taken), *totals, moved_by]), Visits(flat[kept], kept % PATHS)
             rounds -= count
 
     def advance(self, budget: Budget) -> None:

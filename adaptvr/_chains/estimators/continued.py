@@ -157,7 +157,7 @@ class ContinuedWalk(BatchWalk):
         branches, successors = self.rest.chain._expand(paths.exit_states[paths.paid])
         taken = np.flatnonzero(branches.kinds == branches.spread(paths.exit_kinds[paths.paid]))
         going = ~branches.stops[taken]
-        return branches.costs[taken], going, successors[np.cumsum(~branches.stops)[taken[going]] - 1]
+        return branches.costs[taken], going, successors[branches.successor_rows(taken[going])]
 
     def _to_payment(
         self,

@@ -89,8 +89,7 @@ def examined(
             pilot = walk.run(count, rng, budget.share(0.5), longest, record=True)
             if pilot.visits is None:
                 raise BudgetExhausted
-            log_sizes = _log_sizes(pilot)
-            log_answer = float(np.logaddexp.reduce(log_sizes)) - math.log(count)
+            log_answer = float(np.logaddexp.reduce(pilot.log_sizes)) - math.log(count)
             paths = explored(chain, float(pilot.lengths.mean()), log_answer, rng, budget.share(0.6), is_foreign)
             paths = paths if earlier is None else paths.pooled(earlier)
             evidence = Weighed(paths, _log_scores(chain, walk.measure, paths, budget), log_answer)
@@ -119,7 +118,7 @@ def explored(
         chances = _evened(branches)
         taken = choose_branches(branches, chances, rng)
         going, arrivals = ~branches.stops[taken], states.copy()
-        arrivals[going, :size] = successors[np.cumsum(~branches.stops)[taken[going]] - 1]
+        arrivals[going, :size] = successors[branches.successor_rows(taken[going])]
         log_ratios = np.log(branches.probabilities[taken] / chances[taken]) + (t > 0) * math.log(chain.discount)
         # Drawn holding times would be too noisy, so a walker is weighted by its chance of being in time.
         if deadline is not None:
@@ -158,8 +157,7 @@ def _timed(paths: PayingPaths, deadline: Deadline, rng: np.random.Generator) -> 
 
 def _evened(branches: Branches) -> Array:
     """Probabilities mixed with equal ones, among the branches that do not stop unpaid, if there are any."""
-    useful = ~branches.stops | (branches.costs != 0)
-    useful |= branches.spread(branches.sum(useful) == 0)
+    useful = branches.worth_searching
     own, even = (
         column / branches.spread(branches.sum(column)) for column in (branches.probabilities * useful, 1.0 * useful)
     )
@@ -194,11 +192,6 @@ def _log_ratios(chain: Chain, measure: Measure, states: Array, draws: Array, bud
     return totals
 
 
-def _log_sizes(paths: Paths) -> Array:
-    with np.errstate(divide="ignore"):
-        return np.log(np.abs(paths.scores)) + paths.log_units
-
-
 def _routes_of(chain: Chain, walk: BatchWalk | TableWalk, pilot: Paths) -> tuple[Mode, ...]:
     """The routes of the recorded paths that paid. A horizon's own coordinate is left out of their states."""
     if pilot.visits is None or not (pays := pilot.paid & ~pilot.cut_off).any():
@@ -209,4 +202,4 @@ def _routes_of(chain: Chain, walk: BatchWalk | TableWalk, pilot: Paths) -> tuple
     last = branches_of(chain, states[ends - 1])
     kinds, states = last.kinds[last.offsets[:-1] + visits.choices[ends - 1]], chain._untimed_states(states)
     finals = chain._untimed._arrivals(states[ends - 1], kinds)
-    return sampled_routes(np.insert(states, ends, finals, axis=0), visits.counts + 1, _log_sizes(pilot)[pays])
+    return sampled_routes(np.insert(states, ends, finals, axis=0), visits.counts + 1, pilot.log_sizes[pays])

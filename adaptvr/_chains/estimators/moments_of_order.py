@@ -44,6 +44,5 @@ def sampled_log_moments(
         if paths.cut_off.any():
             return [math.nan] * len(orders)
         with np.errstate(divide="ignore"):
-            logs = np.log(np.abs(paths.scores)) + paths.log_units
-            totals = np.logaddexp(totals, special.logsumexp(np.outer(orders, logs), axis=1))
+            totals = np.logaddexp(totals, special.logsumexp(np.outer(orders, paths.log_sizes), axis=1))
     return (totals - math.log(n)).tolist()

@@ -55,8 +55,6 @@ class _Records(NamedTuple):
 class _Unfinished(Exception):
     """The budget or the limit on a path's length ended the runs."""
 
-    pass
-
 
 @dataclass(frozen=True)
 class SplittingSource:
@@ -178,7 +176,7 @@ class SplittingSource:
             paid, going = paid * (left > 0), going & (left > 0)
         if chain.discount < 1:  # A discount acts as the probability of going on.
             going &= rng.random(len(states)) < chain.discount
-        moved = successors.take(np.cumsum(~branches.stops)[taken[going]] - 1, axis=0)
+        moved = successors.take(branches.successor_rows(taken[going]), axis=0)
         if chain._has_deadline:
             moved[:, -1] = left[going]
         return paid, going, moved, self.score(moved) if len(moved) else np.empty(0)

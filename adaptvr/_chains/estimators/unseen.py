@@ -125,8 +125,7 @@ def _excess_of_probes(probes: Paths, sample: Moments) -> float:
     # No probe may stand for more probability than one sample does, as the sample would have drawn such a path.
     log_weights = np.minimum(probes.log_exploration_weights, math.log(len(probes.scores) / sample.n))
     weights = np.exp(log_weights)
-    with np.errstate(divide="ignore"):
-        log_sizes = np.log(np.abs(probes.scores)) + probes.log_units + log_weights - sample.log_unit
+    log_sizes = probes.log_sizes + log_weights - sample.log_unit
     weighted = np.sign(probes.scores) * np.exp(np.minimum(log_sizes, 300))
     excess = np.maximum(weighted - weights * sample.highest, weights * sample.lowest - weighted)
     # A probe that was cut off has only part of its score, which may yet rise into the range.

@@ -41,6 +41,21 @@ class Branches:
         """The row of each branch."""
         return self.spread(np.arange(len(self.counts)))
 
+    @property
+    def can_pay(self) -> Array:
+        """Which branches do not stop unpaid."""
+        return ~self.stops | (self.costs != 0)
+
+    @property
+    def worth_searching(self) -> Array:
+        """Those that can pay, or all of a row in which none can, as a path must take one."""
+        can_pay = self.can_pay
+        return can_pay | self.spread(self.sum(can_pay) == 0)
+
+    def successor_rows(self, taken: Array) -> Array:
+        """Where these branches' successors lie among those of all that go on. It means nothing for one that stops."""
+        return np.cumsum(~self.stops)[taken] - 1
+
     def spread(self, per_state: Array) -> Array:
         """Repeat each state's entry for each of its branches."""
         return np.repeat(per_state, self.counts, axis=0)

@@ -165,7 +165,7 @@ class Chain(Problem, ABC):
             logs, rates = np.log(branches.probabilities[taken]), self._total_rates(states)
             totals[:, paths] += [np.ones(len(paths)), logs, np.arcsinh(branches.costs[taken]), np.arcsinh(rates)]
             going = ~branches.stops[taken]
-            states, paths = successors[np.cumsum(~branches.stops)[taken[going]] - 1], paths[going]
+            states, paths = successors[branches.successor_rows(taken[going])], paths[going]
             if len(paths) == 0:
                 break
         return summary(*totals)

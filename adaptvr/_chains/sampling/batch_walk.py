@@ -134,7 +134,7 @@ class BatchWalk:
             taken, chances = choose(
                 branches.offsets, steps.probabilities, branches.kinds, active, step, *exploring[:4], draws[0]
             )
-            rows = np.where(branches.stops[taken], -1, np.cumsum(~branches.stops)[taken] - 1)
+            rows = np.where(branches.stops[taken], -1, branches.successor_rows(taken))
             move = Move(
                 BranchSteps(*(column[taken] for column in steps)),
                 np.vstack([successors, states[:1]]).take(rows, axis=0),

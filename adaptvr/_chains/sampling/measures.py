@@ -227,8 +227,7 @@ class Search(ZeroVariance):
         super().__init__(discount, lambda states: np.zeros(len(states)), log_scale=-np.inf, unknown_share=1.0)
 
     def steps(self, branches: Branches, states: Array, here: Array, ahead: Array) -> BranchSteps:
-        useful = ~branches.stops | (branches.costs != 0)
-        useful |= branches.spread(branches.sum(useful) == 0)
+        useful = branches.worth_searching
         totals = branches.spread(branches.sum(branches.probabilities * useful))
         probabilities, log_ratios = branches.probabilities * useful / totals, np.log(totals)
         return BranchSteps(

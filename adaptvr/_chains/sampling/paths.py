@@ -118,6 +118,12 @@ class Paths:
     # With weight windows, this is the log of what a family's heaviest path would have scored alone, over its total.
     log_reaches: Array | None = None
 
+    @property
+    def log_sizes(self) -> Array:
+        """The log of each score's absolute value."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.abs(self.scores)) + self.log_units
+
     def only(self, kept: Array) -> Paths:
         """The scores and visits of the marked paths."""
         columns = self.scores, self.log_units, self.lengths, self.paid, self.cut_off, self.log_exploration_weights

@@ -34,12 +34,11 @@ class Twisted(Measure):
         return self.log_value(states)
 
     def steps(self, branches: Branches, states: Array, here: Array, ahead: Array) -> BranchSteps:
-        useful = ~branches.stops | (branches.costs != 0)
         with np.errstate(invalid="ignore"):
             logs = log_payoffs(branches, 1.0, branches.fill(ahead, -np.inf)) - branches.spread(here)
         # Where v is not known, the rate is left as it is. A jump that pays may be sped up without limit.
         logs = np.where(np.isfinite(logs), logs, 0).clip(-LARGEST_TWIST, np.where(branches.stops, 300, LARGEST_TWIST))
-        weights = branches.probabilities * np.exp(logs) * useful
+        weights = branches.probabilities * np.exp(logs) * branches.can_pay
         factors = branches.spread(branches.sum(weights))
         with np.errstate(divide="ignore"):
             chances = np.where(factors > 0, weights / (factors + (factors == 0)), branches.probabilities)

@@ -223,7 +223,7 @@ class ASA(ValueTrainer):
 
         going = ~branches.stops[taken] & (rng.random(WALKERS) > 1 / limit)
         states = np.repeat(chain._start(), WALKERS, axis=0)
-        states[going] = successors[np.cumsum(~branches.stops)[taken[going]] - 1]
+        states[going] = successors[branches.successor_rows(taken[going])]
         return approximator._with(parameters_=approximator.parameters_ + coefficients @ directions), states
 
 

@@ -114,7 +114,7 @@ class Traces(_Changes):
         graph, log = episodes.graph, approximator.log_
         outputs = _filled(graph, approximator._outputs(graph.states))
         backup = Backup.of(graph, outputs, log, chain._largest_value)
-        hopeless = log & (graph.branches.sum(~graph.branches.stops | (graph.branches.costs != 0)) == 0)
+        hopeless = log & (graph.branches.sum(graph.branches.can_pay) == 0)
         residuals = np.where(hopeless, -np.inf, backup.residuals)[episodes.visited]
         changes = cls.along(chain, episodes, residuals, backup.shares[episodes.taken] / episodes.chances, log, decay)
         return cls(**vars(changes), episodes=episodes, outputs=outputs, backup=backup)

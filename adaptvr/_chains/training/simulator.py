@@ -136,8 +136,7 @@ def quality_of(paths: Paths, direct: Array, scores_at_end: bool) -> Quality:
     mean, size = float(values.mean()), float(np.abs(values).mean())
     if size == 0:
         return Quality(math.inf, -math.inf if scores_at_end else math.nan, 0.0 if scores_at_end else math.inf)
-    with np.errstate(divide="ignore"):
-        log_sizes = np.log(np.abs(paths.scores)) + paths.log_units - log_unit - np.log(size)
+    log_sizes = paths.log_sizes - log_unit - np.log(size)
     deviations = np.abs(np.sign(paths.scores) * np.exp(np.minimum(log_sizes, 100)) - mean / size)
     if scores_at_end:  # A heavy upper tail shows first as a spread of the logarithms.
         deviations = np.maximum(deviations, np.minimum(np.abs(log_sizes), 3) * (paths.scores != 0))
