@@ -98,12 +98,11 @@ class NeuralNet(Differentiable):
         scale = float(sizes.std()) or abs(float(sizes[0])) or 1.0
         if self.module is None:
             self._network: Any = self._build(float(corrections.mean()), scale)
-            self.parameters_ = self._network.initial_parameters(coordinates, corrections, rng)
         else:
             from adaptvr._approximators.module_network import ModuleNetwork
 
             self._network = ModuleNetwork(self.module, states.shape[1], min(scale, 3.0) if self.log_ else scale)
-            self.parameters_ = self._network.initial_parameters(coordinates, corrections, rng)
+        self.parameters_ = self._network.initial_parameters(coordinates, corrections, rng)
 
     @property
     def _widths(self) -> tuple[int, ...]:

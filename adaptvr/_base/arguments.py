@@ -1,4 +1,4 @@
-"""Checks on the arguments of public functions."""
+"""Checks on what a public function needs: its arguments, and any optional package."""
 
 import contextlib
 import importlib

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-import shutil
 import sys
 from argparse import Namespace
 from dataclasses import replace
@@ -14,18 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import adaptvr as av
-from adaptvr._approximators.checkpoint_file import read, require_writable
-from adaptvr._approximators.learned import APPROXIMATOR, is_control
-from adaptvr._approximators.load import code_needed
-from adaptvr._base.estimate import warn
-from adaptvr._base.text_table import printable
+from adaptvr._approximators.learned import is_control
+from adaptvr._command_line.checkpoints import described, loaded, require_replaceable, saved
 from adaptvr._command_line.model_files import is_model_file, problem_from_file
 from adaptvr._command_line.models import problem_from
 from adaptvr._mcmc.file_chains import Reader
 from adaptvr._mcmc.file_posterior import from_files
 from adaptvr._mcmc.stan_files import dotted
 from adaptvr._sampling.request import DEFAULT_RTOL, Request
-from adaptvr._training import resume
 
 APPROXIMATORS = {
     own.__name__: own
@@ -53,7 +46,7 @@ def estimate(options: Namespace) -> Outcome:
         raise ValueError("-n goes with --using. Otherwise give --rtol, --atol, --max-seconds or --max-evaluations.")
     if options.using is not None and options.save is not None:
         raise ValueError("With --using nothing is trained, so there is nothing to --save.")
-    _require_writable(options.save)
+    require_replaceable(options.save)
     _say(options, f"estimating {options.model}")
     if options.using is not None:
         return _reported(_with_checkpoint(problem, parameters, options))
@@ -68,14 +61,14 @@ def train(options: Namespace) -> Outcome:
     problem, _ = _problem(options)
     if options.start is not None and options.approximator is not None:
         raise ValueError("Give either --from or --approximator, not both.")
-    start = _loaded(options.start) if options.start else options.approximator and APPROXIMATORS[options.approximator]()
+    start = loaded(options.start) if options.start else options.approximator and APPROXIMATORS[options.approximator]()
     purpose = options.purpose or getattr(start, "trained_for", {}).get("purpose", "importance_sampling")
     if (
         options.checkpoint
         and len({Path(own).expanduser().resolve() for own in (options.checkpoint, options.output)}) == 1
     ):
         raise ValueError("-o would replace the run that --checkpoint keeps. Give them different files.")
-    _require_writable(options.output)
+    require_replaceable(options.output)
     _say(options, f"training on {options.model}")
 
     def log_step(record: dict[str, Any], _: Any) -> None:
@@ -87,20 +80,18 @@ def train(options: Namespace) -> Outcome:
         max_seconds=options.max_seconds, max_evaluations=options.max_evaluations, rng=options.seed,
         progress=_bar(options), callbacks=log_step, checkpoint=options.checkpoint,
     )  # fmt: skip
-    return _described(_saved(trained, options.output, is_sound=trained.trained_for.get("ended") != "failed"))
+    return Outcome(*described(saved(trained, options.output, is_sound=trained.trained_for.get("ended") != "failed")))
 
 
 def inspect(options: Namespace) -> Outcome:
-    return _described(Path(options.file).expanduser())
+    return Outcome(*described(Path(options.file).expanduser()))
 
 
 def stein(options: Namespace) -> Outcome:
-    _require_writable(options.save)
+    require_replaceable(options.save)
     reader = Reader(options.encoding, options.decimal)
-    posterior, wanted = (
-        from_files(options.files, options.diagnostics, reader, options.samples, options.scores),
-        options.of,
-    )
+    posterior = from_files(options.files, options.diagnostics, reader, options.samples, options.scores)
+    wanted = options.of
     if wanted is None and posterior.is_plain_table:
         wanted = posterior.coordinates
     summary = av.stein_summary(posterior, rng=options.seed, quantities=wanted, max_seconds=options.max_seconds)
@@ -115,7 +106,7 @@ def _problem(options: Namespace) -> tuple[Any, dict[str, Any]]:
 
 
 def _with_checkpoint(problem: Any, parameters: dict[str, Any], options: Namespace) -> av.Estimate:
-    approximator = _loaded(options.using)
+    approximator = loaded(options.using)
     if isinstance(approximator, av.TrainedFamily):
         names = approximator._ranges.names
         if missing := [name for name in names if name not in parameters]:
@@ -134,18 +125,11 @@ def _with_checkpoint(problem: Any, parameters: dict[str, Any], options: Namespac
     return problem._reported(request.finish(estimator(problem, approximator, request)))
 
 
-def _loaded(path: str) -> Any:
-    file = Path(path).expanduser()
-    if needed := code_needed(read(file)[0]):
-        raise ValueError(f"{file} needs your own {' and '.join(sorted(needed))}, so load it in Python, with av.load.")
-    return av.load(file)
-
-
 def _reported(result: av.Estimate, save: str | None = None) -> Outcome:
     if save is not None and result.approximator is None:
         print(f"adaptvr: this method trained nothing, so {save} was not written", file=sys.stderr)
     elif save is not None:
-        _saved(result.approximator, save, is_sound=result.status != "doubtful")
+        saved(result.approximator, save, is_sound=result.status != "doubtful")
     figures = "mean standard_error relative_error log_mean variance n evaluations seconds"
     record = {name: getattr(result, name) for name in f"{figures} method status reliable warnings names".split()}
     record |= {"verdict": result.verdict} if result.verdict else {}
@@ -165,79 +149,6 @@ def _logs(result: av.Estimate) -> dict[str, Any]:
         )
         high = np.minimum(high, np.log(figures.bounds[1]))
     return {"log_standard_error": error, "log_confidence_interval": {"low": low, "high": high}}
-
-
-def _saved(trained: Any, path: str, is_sound: bool) -> Path:
-    """Where it was written. Training that ended early must not cost the user an earlier, better file."""
-    file = Path(path).expanduser()
-    if file.exists() and file.stat().st_size:
-        is_early = trained.trained_for.get("ended") in ("budget", "interrupted")
-        if not is_sound or (is_early and not trained.history):
-            kept, file = file, _beside(file, "unfinished")
-            warn(f"Training did not end well, so {kept} was left as it is. The result is in {file}.")
-        elif is_early and _best_error(trained.history) > _best_error(read(file)[0][APPROXIMATOR]["history"]):
-            shutil.copyfile(file, earlier := _beside(file, "earlier"))
-            warn(
-                f"Training ended early, with a larger error than {file} had. That file is kept as {earlier}.",
-                UserWarning,
-            )
-    trained.save(file)
-    return file
-
-
-def _beside(file: Path, word: str) -> Path:
-    names = (file.with_name(f"{file.stem}.{word}{number or ''}{file.suffix}") for number in itertools.count())
-    return next(name for name in names if not name.exists())
-
-
-def _best_error(history: list[dict[str, Any]]) -> float:
-    return next((record["error"] for record in reversed(history) if record.get("best")), math.inf)
-
-
-def _described(file: Path) -> Outcome:
-    description, arrays = read(file)
-    try:
-        section, trained_for = description[APPROXIMATOR], dict(description["trained_for"])
-        history, needed = section["history"], sorted(code_needed(description))
-        kept = [record for record in history if record.get("best")]
-        facts = {
-            "kind": section["kind"],
-            "settings": {name: "your own" if name in needed else own for name, own in section["settings"].items()},
-            "members": len(section.get("members", [])) or None,
-            "state_size": section["state_size"],
-            "numbers": sum(array.size for name, array in arrays.items() if name.startswith(f"{APPROXIMATOR}/")),
-            "trained_for": trained_for,
-            "steps": len(history),
-            "seconds": history[-1]["seconds"] if history else None,
-            "error": kept[-1]["error"] if kept else None,
-            "needs_at_load": needed,
-            "resumable": resume.SECTION in description,
-            "format_version": description["format_version"],
-        }
-    except (AttributeError, LookupError, TypeError) as error:
-        raise ValueError(f"{file} does not describe an approximator ({error!r}). Train and save it again.") from error
-    lines = [
-        f"{name.replace('_', ' '):<15} {_in_words(own)}" for name, own in facts.items() if own not in (None, [], {})
-    ]
-    return Outcome("\n".join([str(file), *lines]), {"file": str(file)} | facts | {"history": history})
-
-
-def _in_words(value: Any) -> str:
-    if isinstance(value, dict):
-        return ", ".join(f"{_in_words(name)}={_in_words(own)}" for name, own in value.items() if own is not None)
-    return printable(f"{value:.3g}" if isinstance(value, float) else str(value))
-
-
-def _require_writable(path: str | None) -> None:
-    """Only a checkpoint is written over, as a slip of the hand could name a model or a file of draws."""
-    if path is None:
-        return
-    require_writable(file := Path(path).expanduser())
-    if file.exists() and file.stat().st_size:
-        try:
-            read(file)
-        except ValueError:
-            raise ValueError(f"{file} is not a checkpoint, so it was left alone. Give another name.") from None
 
 
 def _bar(options: Namespace) -> bool | None:

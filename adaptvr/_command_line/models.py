@@ -21,7 +21,7 @@ RANGE = re.compile(r"([-+.\deE]+):([-+.\deE]+)")
 
 
 class UsageError(ValueError):
-    """The model has no parameter of a name that was given."""
+    """A mistake in the command that only the model can show, such as a parameter that it lacks."""
 
 
 def ready_made() -> dict[str, Callable[..., Any]]:

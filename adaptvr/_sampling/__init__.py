@@ -1,1 +1,1 @@
-"""The sampling loop, its error bars, and the random inputs and designs that it draws from."""
+"""The sampling loop, its error bars, the random inputs and designs that it draws from, and users' own draws."""

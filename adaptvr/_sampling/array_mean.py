@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_SAMPLES
 from adaptvr._base.arguments import finite_array, generator, numeric_array
 from adaptvr._base.budget import Budget
 from adaptvr._base.estimate import Estimate
@@ -9,7 +10,7 @@ from adaptvr._base.typing import Array, Seed
 from adaptvr._sampling.error_bar import FEWEST_SAMPLES
 from adaptvr._sampling.request import Goal, Request
 
-MORE = "Take more samples."
+MORE = MORE_SAMPLES
 
 
 def array_request(rng: Seed, **only_for_problems: object) -> Request:
@@ -61,4 +62,4 @@ def checked_log_weights(rows: int, weights: object, log_weights: object) -> Arra
 def with_count_check(estimate: Estimate) -> Estimate:
     if estimate.n >= FEWEST_SAMPLES:
         return estimate
-    return estimate._with_warnings(f"{estimate.n} samples are too few for an interval. {MORE}")
+    return estimate._with_warnings(f"{estimate.n} samples are too few for an interval. {MORE_SAMPLES}")

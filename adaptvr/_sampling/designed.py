@@ -254,7 +254,7 @@ def allowance_for(plain: Moments, terms: Moments, n: int, steps: float = 1.0) ->
     Points that cancel, or a control, can hide all variance but that of such a region. So the effect of a typical plain
     term is allowed for.
     """
-    farthest = max(plain.highest - plain.mean, plain.mean - plain.lowest)
+    farthest = plain.largest_deviation
     typical = max(math.sqrt(plain.squared_deviations / max(plain.nonzero, 1)), farthest / 4) * (terms is not plain)
     allowance = math.hypot(ROUNDING * math.sqrt(steps) * plain.absolute_sum / plain.n, UNSEEN * typical / n)
     return allowance * math.exp(min(plain.log_unit - terms.log_unit, 700))

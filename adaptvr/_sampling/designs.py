@@ -22,7 +22,7 @@ POINTS_AT_ONCE = 4096  # small replicates are evaluated together, up to this
 
 ORDERINGS = ("pca", "bridge", "time")
 # A batch holds at most this many numbers, and this many points, which bounds its memory.
-NUMBERS_AT_ONCE, LARGEST_BATCH = 2**18, 2**17  # coordinates in all, and points, in one call of the user's function
+NUMBERS_AT_ONCE, LARGEST_BATCH = 2**18, 2**17
 
 
 def batch_for(numbers_per_point: float, numbers: float = NUMBERS_AT_ONCE) -> int:

@@ -26,7 +26,7 @@ def standard_error(moments: Moments, allowance: float = 0.0) -> float:
     When a few rare samples carry the variance, too few of them is both a wrong mean and a small s².
     Counting two more of the most extreme restores the coverage, and costs nothing otherwise.
     """
-    farthest = max(moments.highest - moments.mean, moments.mean - moments.lowest)
+    farthest = moments.largest_deviation
     return math.sqrt(moments.variance / moments.n + EXTRA_EXTREMES * (farthest / moments.n) ** 2 + allowance**2)
 
 

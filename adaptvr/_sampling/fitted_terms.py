@@ -7,10 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_SAMPLES
 from adaptvr._base.budget import Budget
 from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.typing import Array
-from adaptvr._sampling.array_mean import MORE, with_count_check
+from adaptvr._sampling.array_mean import with_count_check
 from adaptvr._sampling.designed import E, Integrand, Terms, allowance_for
 from adaptvr._sampling.designs import Points
 from adaptvr._sampling.error_bar import standard_error, tail_warnings
@@ -47,6 +48,6 @@ def mean_of_corrected(terms: Array, plain: Array, method: str) -> Estimate:
     estimate = Estimate(_Figures(own.mean, error, own.variance, own.log_unit), n=own.n, method=method)
     if not plain.any():
         return estimate._with_warnings(
-            f"Every value is 0, so the mean is 0 or comes from a region with no samples. {MORE}"
+            f"Every value is 0, so the mean is 0 or comes from a region with no samples. {MORE_SAMPLES}"
         )
-    return with_count_check(estimate)._with_warnings(*tail_warnings(own, MORE))
+    return with_count_check(estimate)._with_warnings(*tail_warnings(own, MORE_SAMPLES))

@@ -179,8 +179,7 @@ class Marginal:
             if self.is_discrete:
                 part = self._law.pmf(values) * rng.random(values.shape)
                 below, above = below - part, above + part
-            normals = special.ndtri(np.clip(np.minimum(below, above), 1e-308, 0.5))
-        return np.where(below < above, normals, -normals)
+            return normals_at(below, above)
 
     def log_density(self, values: Array) -> Array:
         with _quietly():

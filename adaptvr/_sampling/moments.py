@@ -65,6 +65,10 @@ class Moments:
         return self.squared_deviations / (self.n - 1) if self.n > 1 else math.inf
 
     @property
+    def largest_deviation(self) -> float:
+        return max(self.highest - self.mean, self.mean - self.lowest)
+
+    @property
     def effective_size(self) -> float:
         return self.absolute_sum**2 / (self.squared_deviations + self.n * self.mean**2)
 

@@ -15,18 +15,23 @@ BITS = 30  # Sobol points lie on a grid of this many bits, and are then jittered
 RQMC_COORDINATES = 40  # Further coordinates gain too little for their cost, and are drawn independently.
 
 
+def off_the_ends(uniforms: Array) -> Array:
+    """At 0 or 1, a normal variable would be infinite."""
+    return np.clip(uniforms, 2.0**-60, 1 - 2.0**-53)
+
+
 def sobol(count: int, dimension: int, rng: np.random.Generator) -> Array:
     from scipy.stats import qmc
 
     engine = qmc.Sobol(dimension, bits=BITS, rng=int(rng.integers(2**63)))
     corners = engine.random_base2(math.ceil(math.log2(max(count, 1))))[:count]
-    return np.clip(corners + rng.random(corners.shape) * 2.0**-BITS, 2.0**-60, 1 - 2.0**-53)
+    return off_the_ends(corners + rng.random(corners.shape) * 2.0**-BITS)
 
 
 def latin(count: int, dimension: int, rng: np.random.Generator) -> Array:
     """A Latin hypercube: each coordinate has one point in each of `count` equal cells, in an order of its own."""
     cells = rng.permuted(np.tile(np.arange(count), (dimension, 1)), axis=1).T
-    return np.clip((cells + rng.random(cells.shape)) / count, 2.0**-60, 1 - 2.0**-53)
+    return off_the_ends((cells + rng.random(cells.shape)) / count)
 
 
 def rqmc_noise(count: int, dimension: int, rng: np.random.Generator, with_choice: bool) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from scipy import special
 
 from adaptvr._base.typing import Array
 from adaptvr._sampling.designs import Design, Latin, Plan, Points, Room
+from adaptvr._sampling.sobol import off_the_ends
 
 MOST_AXES = 4  # With more inputs than this, a grid would be too coarse to help.
 # There are at most this many cells, and a pilot must have about this many points for each.
@@ -138,5 +139,5 @@ def _grid_points(counts: Array, side: int, axes: int, rng: np.random.Generator) 
     own = cuts[cells, None]
     inside = (within[:, None] // own**powers % own + rng.random((len(cells), axes))) / own
     uniforms = (cells[:, None] // side**powers % side + inside) / side
-    normals = special.ndtri(np.clip(uniforms, 2.0**-60, 1 - 2.0**-53))
+    normals = special.ndtri(off_the_ends(uniforms))
     return normals, (np.cumsum(sizes) - sizes)[cells] + within, np.repeat(1 / (len(counts) * sizes), sizes)

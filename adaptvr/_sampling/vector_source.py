@@ -173,7 +173,7 @@ class VectorSource:
         ):
             warnings.append(
                 f"All but {hits} of the {tally.n:,} samples had the same outcome, so the gradient comes from outcomes "
-                "that are too rare for an interval. Take more samples."
+                f"that are too rare for an interval. {MORE_SAMPLES}"
             )
         elif tally.n >= 200:  # In fewer samples, any product of a return and a score looks heavy-tailed.
             warnings += [f"The samples have a heavy tail, or a few of them carry the result. {REMEDY}"] * bool(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from adaptvr._base.arguments import optional_module
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.text_table import printable
 
@@ -14,10 +15,7 @@ LOG_10 = math.log(10)
 
 def panels(figure: Any, columns: int = 1, rows: int = 1, widen: float = 1.0, **options: Any) -> tuple[Any, list[Any]]:
     if figure is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError("Plots need matplotlib. Run `pip install 'adaptvr[matplotlib]'`.") from error
+        pyplot = optional_module("matplotlib.pyplot", "Plots need matplotlib")
         size = widen * PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows**0.7
         figure = pyplot.figure(figsize=size, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)

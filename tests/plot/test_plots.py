@@ -89,7 +89,7 @@ def test_the_wrong_argument_and_no_matplotlib(monkeypatch):
     ):
         with pytest.raises(TypeError, match=r"must be what av\."):
             plot(result)
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"adaptvr\[matplotlib\]"):
         av.plot.weights(result)
 

@@ -168,9 +168,8 @@ def _spline_weights(positions: Array, position: Array) -> Array:
         if len(near) < (terms if size == 1 or degree == 1 else 2 * terms):
             continue
         try:
-            found = RBFInterpolator(positions[near], np.eye(len(near)), kernel="cubic", degree=degree)(position[None])[
-                0
-            ]
+            spline = RBFInterpolator(positions[near], np.eye(len(near)), kernel="cubic", degree=degree)
+            found = spline(position[None])[0]
         except np.linalg.LinAlgError:  # the points do not determine a polynomial of this degree
             continue
         if np.abs(found).sum() < 3 * 1.5**size:  # more would magnify the members' errors
