@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 
 from adaptvr._base.torch import gradient_of, seeded
-from adaptvr._gradients.laws import Law, Model, Tensor, core_of, is_binary, log_chances_of
+from adaptvr._gradients.laws import Law, Model, Tensor, core_of, has_logits, is_binary, log_chances_of
 from adaptvr._gradients.weights import Parameters, tensors_of
 
 RANDOM_LAW = (
@@ -36,7 +36,8 @@ def _is_at_edge(law: Law, parameters: Parameters) -> bool:
     if log_chances_of(law) is None:
         return False
     core = getattr(core_of(law), "_categorical", core_of(law))
-    if (chances := core._param) is vars(core).get("logits"):
+    if has_logits(core):
         return False
+    chances = core._param
     edge = chances[(chances == 0) | ((chances == 1) & is_binary(law))]
     return bool(gradient_of(edge @ torch.rand_like(edge), tensors_of(parameters), keep=True).any())

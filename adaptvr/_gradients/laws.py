@@ -27,6 +27,11 @@ def core_of(law: Law) -> Any:
     return core_of(law.base_dist) if isinstance(law, laws.Independent) else law
 
 
+def has_logits(core: Any) -> bool:
+    """Whether it was built from logits, and not from probabilities. Reading `core.logits` would compute them."""
+    return core._param is vars(core).get("logits")
+
+
 def log_chances_of(law: Law) -> Tensor | None:
     """The log-probabilities of a Bernoulli or categorical law, with the outcomes on the last axis; otherwise None.
 
@@ -37,10 +42,10 @@ def log_chances_of(law: Law) -> Tensor | None:
         core = core._categorical
     if type(core) not in (laws.Bernoulli, laws.Categorical):
         return None
-    given, has_logits = core._param.double(), core._param is vars(core).get("logits")
+    given = core._param.double()
     if type(core) is laws.Categorical:
-        return (given.clamp(min=-700) if has_logits else given.clamp(min=TINY).log()).log_softmax(dim=-1)
-    if has_logits:
+        return (given.clamp(min=-700) if has_logits(core) else given.clamp(min=TINY).log()).log_softmax(dim=-1)
+    if has_logits(core):
         return logsigmoid(torch.stack([-given, given], dim=-1).clamp(min=-700))
     return torch.stack([1 - given, given], dim=-1).clamp(min=TINY).log()
 
@@ -55,7 +60,7 @@ def logits_of(law: Law) -> Tensor | None:
         return None
     core = core_of(law)
     given = core._param.double()
-    if core._param is vars(core).get("logits"):
+    if has_logits(core):
         return given.clamp(-700, 700)
     return given.clamp(min=TINY).log() - (1 - given).clamp(min=TINY).log()
 
@@ -63,7 +68,7 @@ def logits_of(law: Law) -> Tensor | None:
 def finite_logits_of(law: Law) -> Tensor | None:
     """The same, but in the law's own dtype where it has them already, which is quicker."""
     core = core_of(law)
-    if is_binary(law) and core._param is vars(core).get("logits") and np.isfinite(numbers(core.logits)).all():
+    if is_binary(law) and has_logits(core) and np.isfinite(numbers(core.logits)).all():
         return core.logits
     return logits_of(law)
 

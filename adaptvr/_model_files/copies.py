@@ -78,8 +78,7 @@ class _Shapes:
 
 
 def _terms_of(command: Command) -> list[Term]:
-    values = (value for own in command.updates for _, value in own.assignments)
-    return [command.guard, command.rate, *(own.weight for own in command.updates), *values]
+    return [*command.weight_terms, *(value for _, value in command.assignments)]
 
 
 def like_variables(network: Network) -> Array:
@@ -97,7 +96,7 @@ def like_variables(network: Network) -> Array:
             shape = shapes.of_command(command, known, colours)
             for column in columns:
                 roles[column].append(shape)
-            for column, value in (pair for own in command.updates for pair in own.assignments):
+            for column, value in command.assignments:
                 roles[column].append((shape, known[value]))
         colours = list(map(shapes.bag, roles))
     return np.unique(colours, return_inverse=True)[1]
@@ -107,7 +106,7 @@ def interchangeable_modules(network: Network, roots: Iterable[Term]) -> Copies:
     """Groups of modules that can be put in any order with no change to the model, or to the roots."""
     writers, modules, groups = defaultdict(set), defaultdict(list), defaultdict(list)
     for command in network.commands:
-        for column, _ in (pair for own in command.updates for pair in own.assignments):
+        for column, _ in command.assignments:
             writers[column].add(command.name)
     for column in sorted(column for column, names in writers.items() if len(names) == 1):
         modules[min(writers[column])].append(column)

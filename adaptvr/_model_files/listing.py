@@ -104,7 +104,7 @@ class PackedListing(Listing):
     def has_one_way_moves(self) -> bool:  # type: ignore[override]
         network, signs = self.machine.network, defaultdict[int, set[int]](set)
         for command in network.commands:
-            for column, value in (pair for own in command.updates for pair in own.assignments):
+            for column, value in command.assignments:
                 signs[column] |= signs_of_change(network, command, column, value)
         return any(len(own - {0}) == 1 for own in signs.values())
 

@@ -51,6 +51,16 @@ class Command(NamedTuple):
     is_distribution: bool = False  # If true, the weights of its updates must sum to 1.
     rate: Term = ONE  # This multiplies them. Where it is 0 they are not looked at.
 
+    @property
+    def assignments(self) -> list[tuple[int, Term]]:
+        """Those of all its updates."""
+        return [pair for own in self.updates for pair in own.assignments]
+
+    @property
+    def weight_terms(self) -> list[Term]:
+        """All that decides whether it moves, and how often."""
+        return [self.guard, self.rate, *(own.weight for own in self.updates)]
+
 
 class Action(NamedTuple):
     name: str  # Commands that move alone may share an action with one part and no name.
@@ -96,12 +106,8 @@ class Network:
     def _require_separate_writes(self, action: Action) -> None:
         written: set[int] = set()
         for part in action.parts:
-            own = {
-                column: command
-                for command in map(self.commands.__getitem__, part)
-                for update in command.updates
-                for column, _ in update.assignments
-            }
+            commands = map(self.commands.__getitem__, part)
+            own = {column: command for command in commands for column, _ in command.assignments}
             for column in written & own.keys():
                 raise own[column].place.error(
                     f"Commands that synchronise on {shown(action.name)} both set {shown(self.variables[column].name)}. "

@@ -36,7 +36,7 @@ class _Cone:
         self.writers: dict[int, list[tuple[int, Command, Term]]] = defaultdict(list)
         for number in range(len(self.actions)):
             for command in self._commands(number):
-                for column, value in (own for update in command.updates for own in update.assignments):
+                for column, value in command.assignments:
                     self.writers[column].append((number, command, value))
         # In discrete time every move takes a step from the others. In continuous time an unread one can be dropped.
         counted = range(0 if whole.is_continuous else len(self.actions))
@@ -52,7 +52,7 @@ class _Cone:
         """What it needs in order to move, unless it was kept before."""
         commands = [] if action in self.moving else self._commands(action)
         self.moving.add(action)
-        return [term for own in commands for term in (own.guard, own.rate, *(update.weight for update in own.updates))]
+        return [term for own in commands for term in own.weight_terms]
 
     def _include(self, pending: list[Term]) -> None:
         terms = self.whole.terms
@@ -138,7 +138,7 @@ def _tallies(network: Network, goals: Goals) -> dict[int, int]:
         for part in terms.parts("&", command.guard):
             (guards[min(columns)] if len(columns := terms.columns([part])) == 1 else others).append(part)
         others += [command.rate, *(own.weight for own in command.updates)]
-        for column, value in (own for update in command.updates for own in update.assignments):
+        for column, value in command.assignments:
             if (step_of(terms, column, value) or 0) > 0:
                 writers[column].append((command, value))
             else:

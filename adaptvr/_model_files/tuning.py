@@ -1,4 +1,4 @@
-"""The constants for model files that were fitted to benchmarks. All are checked by model_files.py."""
+"""The constants for model files that were fitted to benchmarks. All are checked by benchmarks/model_files.py."""
 
 # Machine code is optimised after so many calls, unless it has more lines than this. That takes about as long as those
 # calls would save.

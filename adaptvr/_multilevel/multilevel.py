@@ -22,7 +22,8 @@ from adaptvr._base.calls import entry_point
 from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.text_table import TextTable
 from adaptvr._base.typing import Array, Seed
-from adaptvr._multilevel.levels import Ladder, Levels, Rates
+from adaptvr._multilevel.ladder import Ladder
+from adaptvr._multilevel.levels import Levels, Rates
 from adaptvr._multilevel.tuning import CHECKED_LEVEL_SHARE, FIRST_LEVELS, HIGH_KURTOSIS, SAMPLES_PER_KURTOSIS
 from adaptvr._sampling.allocation import Parts, run_parts
 from adaptvr._sampling.error_bar import FEWEST_HITS, ROUNDING, tail_warnings

@@ -19,16 +19,9 @@ from adaptvr._base.budget import Budget
 from adaptvr._base.calls import entry_point
 from adaptvr._base.estimate import Estimate, _Figures
 from adaptvr._base.typing import Array, Seed
-from adaptvr._multilevel.levels import Ladder, Levels, decay
-from adaptvr._multilevel.tuning import (
-    ASSUMED_BIAS_RATE,
-    FASTEST_BIAS_RATE,
-    FEWEST_PILOT_LEVELS,
-    LEAST_RATE_LEAD,
-    LEVEL_PILOT_SAMPLES,
-    MOST_PILOT_LEVELS,
-    SLOWEST_BIAS_RATE,
-)
+from adaptvr._multilevel.ladder import Ladder
+from adaptvr._multilevel.levels import Levels, decay
+from adaptvr._multilevel.tuning import FEWEST_PILOT_LEVELS, LEAST_RATE_LEAD, LEVEL_PILOT_SAMPLES, MOST_PILOT_LEVELS
 from adaptvr._sampling.array_mean import MORE, with_count_check
 from adaptvr._sampling.designed import Integrand, Terms, sample_by_design
 from adaptvr._sampling.designs import Design, Points, even_split
@@ -148,8 +141,7 @@ class _RandomLevel(Integrand[Seen]):
         self.warnings = tuple(
             pilot.short_pilot or pilot.broken_coupling() or [TOO_SLOW] * (_lead(pilot) < LEAST_RATE_LEAD)
         )
-        alpha = np.clip(np.nan_to_num(pilot.rates().alpha, nan=ASSUMED_BIAS_RATE), SLOWEST_BIAS_RATE, FASTEST_BIAS_RATE)
-        self.bias = pilot.bias() / 2 ** (alpha * (len(wanted) - len(pilot.runs)))
+        self.bias = pilot.bias() / 2 ** (pilot.bias_rate() * (len(wanted) - len(pilot.runs)))
 
     def terms(self, points: Points, ordering: str, rng: np.random.Generator, budget: Budget) -> Terms[Seen]:
         # `waiting` holds the finest level whose gap each sample still needs, or -1 once it is complete.

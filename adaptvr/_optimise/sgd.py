@@ -42,13 +42,14 @@ class DescentState:
 class SGD(Optimiser):
     """``w ← w − step · g``, where g is any unbiased estimate of the gradient.
 
-    One step of the loop is a pass over the rows of a sum, 10 updates for an `ExpectedLoss`, and one for a
-    `PolicySearch`. With no budget it takes 200 steps.
+    One step of the loop is a pass over the rows of a sum, with at least 50 updates; 10 updates for an `ExpectedLoss`;
+    and one for a `PolicySearch`. With no budget it takes 200 steps.
 
     Parameters
     ----------
     step_size : float, optional
-        By default one over the measured curvature of a sum; with `adaptive`, 0.1, or 0.01 for a policy.
+        By default one over the measured curvature of a sum, 0.1 for an `ExpectedLoss`, and 0.01 for a policy or for a
+        sum with `adaptive`.
     schedule : {"polynomial", "harmonic", "constant"} or callable, optional
         The factor on step k of the loop: ``(1 + k / 5)`` to the power −0.6, −1 or 0. By default the first, or the last
         for a policy.

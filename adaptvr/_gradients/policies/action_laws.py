@@ -38,6 +38,11 @@ def shape_of(law: Law, count: int) -> Shape | None:
     return Shape(torch.nn.functional.pad(chances, (0, -size % BUCKETS)).unflatten(2, (-1, BUCKETS)).sum(dim=2))
 
 
+def shape_parts(law: Law, count: int) -> list[Tensor]:
+    """The tensors in its `Shape`, or none if it has no `Shape`."""
+    return [part for part in shape_of(law, count) or () if part is not None]
+
+
 def choices_of(law: Law) -> int:
     """How many values each entry of an action can take, or 0 if it is not a choice."""
     core = core_of(law)

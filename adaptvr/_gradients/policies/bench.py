@@ -13,7 +13,7 @@ import numpy as np
 from adaptvr._base.estimate import warn
 from adaptvr._base.torch import trained_mask
 from adaptvr._base.typing import Array
-from adaptvr._gradients.policies.action_laws import shape_of
+from adaptvr._gradients.policies.action_laws import shape_parts
 from adaptvr._gradients.policies.comparison_table import FullMethodRow, Measured, SplitRow
 from adaptvr._gradients.policies.contenders import Contender, Result, mean_and_variance, measured
 from adaptvr._gradients.policies.episodes import Episodes
@@ -132,13 +132,7 @@ class Bench:
         return np.array([*moments, total, episodes.lengths.mean()])
 
     def _has_shape(self, episodes: Episodes) -> bool:
-        first = episodes.only(slice(1))
-        return bool(
-            first.read(
-                self.shared.policy,
-                lambda law, _, count: [part for part in shape_of(law, count) or () if part is not None],
-            )
-        )
+        return bool(episodes.only(slice(1)).read(self.shared.policy, lambda law, _, count: shape_parts(law, count)))
 
     def rows(self, horizon: int | None, names: list[str]) -> list[FullMethodRow]:
         return [self._row(horizon, name, number) for number, name in enumerate(names)]

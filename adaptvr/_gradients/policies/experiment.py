@@ -14,7 +14,7 @@ from adaptvr._base.estimate import warn
 from adaptvr._base.typing import Seed
 from adaptvr._gradients.policies.comparison_table import PolicyComparison, VarianceSplit
 from adaptvr._gradients.policies.policy_gradient import training_size
-from adaptvr._gradients.policies.policy_options import ALL_BUT_PATHWISE, PolicyOptions
+from adaptvr._gradients.policies.policy_options import USUAL_METHODS, PolicyOptions
 from adaptvr._gradients.policies.rollouts import Rollouts
 from adaptvr._gradients.policies.tuning import MOST_TRAINING_EPISODES
 
@@ -25,7 +25,7 @@ Method = str | Mapping[str, Any] | Callable[..., Any]
 def compare_policy_gradients(
     env: Any,
     policy: Any,
-    methods: Sequence[Method] | Mapping[str, Method] = ALL_BUT_PATHWISE,
+    methods: Sequence[Method] | Mapping[str, Method] = USUAL_METHODS,
     *,
     horizons: Sequence[int] | None = None,
     episodes: int = 200,

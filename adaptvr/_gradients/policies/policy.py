@@ -16,7 +16,7 @@ from adaptvr._base.threads import ignoring
 from adaptvr._base.torch import copied, gradient_of, numbers, seeded, standing_in, trainable
 from adaptvr._base.typing import Array
 from adaptvr._gradients.laws import Law, Tensor, as_draws, gumbels, log_chances_of
-from adaptvr._gradients.policies.action_laws import by_step, choices_of, has_fixed_squash, shape_of, unsquashed
+from adaptvr._gradients.policies.action_laws import by_step, choices_of, has_fixed_squash, shape_parts, unsquashed
 from adaptvr._gradients.policies.layout import Layout, Leaf
 from adaptvr._gradients.policies.memory import Memory
 from adaptvr._gradients.policies.policy_forms import CARRYING, PLAIN, SEQUENCE, called, module_and_form
@@ -270,4 +270,4 @@ def log_probs_of(law: Law, actions: Tensor, count: int) -> list[Tensor]:
 
 def with_shape(law: Law, actions: Tensor, count: int) -> list[Tensor]:
     """The log-probabilities, and then the parts of the `Shape` if the distribution has one."""
-    return log_probs_of(law, actions, count) + [part for part in shape_of(law, count) or () if part is not None]
+    return log_probs_of(law, actions, count) + shape_parts(law, count)

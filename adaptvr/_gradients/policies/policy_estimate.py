@@ -15,7 +15,7 @@ from adaptvr._base.estimate import Estimate
 from adaptvr._base.torch import trained_mask, with_frozen
 from adaptvr._gradients.policies.episodes import Episodes
 from adaptvr._gradients.policies.policy import NUMBERS_AT_ONCE
-from adaptvr._gradients.policies.policy_methods import MOST_WEIGHTS, NOT_SMOOTH, PolicyMethod
+from adaptvr._gradients.policies.policy_methods import MOST_WEIGHTS, PolicyMethod
 from adaptvr._gradients.policies.rollouts import Rollouts
 from adaptvr._gradients.policies.tuning import CRITIC_TIME_SHARE, FEWEST_HELD_EPISODES
 from adaptvr._sampling.request import Request
@@ -23,6 +23,10 @@ from adaptvr._sampling.run import no_estimate, run
 from adaptvr._sampling.vector_source import Samples, VectorSource, VectorTally
 
 STEPS_AT_ONCE, LARGEST_CHUNK, FIRST_CHUNK = 100_000, 2000, 16
+NOT_SMOOTH = (
+    "The pathwise gradient disagrees with the score function's, so the task may jump, or part of it may be detached "
+    'from torch\'s graph. Use "trajectory".'
+)
 
 
 @dataclass(frozen=True)

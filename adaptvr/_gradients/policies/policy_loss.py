@@ -80,11 +80,11 @@ class PolicyLoss:
         from adaptvr._gradients.policies.moving_critic import MovingCritic
         from adaptvr._gradients.policies.noise_check import NoiseMoments
         from adaptvr._gradients.policies.policy import Policy
-        from adaptvr._gradients.policies.policy_methods import PolicyMethod
+        from adaptvr._gradients.policies.policy_methods import NO_DERIVATIVES, PolicyMethod
 
         options = PolicyOptions(method, discount, control, gae_lambda, bootstrap, discount_steps=discount_steps)
         if method == "pathwise":
-            raise ValueError('Rollouts hold no derivatives, which "pathwise" needs. Use "trajectory".')
+            raise ValueError(NO_DERIVATIVES)
         noise = NoiseMoments() if method == "trajectory" else None
         self._method = PolicyMethod(None, Policy.of(policy, is_shared=True), options, noise=noise)
         self._clip, self._rng = clip and positive_number("clip", clip), generator(rng)

@@ -37,10 +37,7 @@ CUT_BY_A_BUFFER = (
     "A buffer's edges cut episodes, and each part counts as a whole one, so this is not the gradient of an episode's "
     "return. Give whole episodes; or for a policy with no memory, use a PolicyLoss with `bootstrap=True`."
 )
-NOT_SMOOTH = (
-    "The pathwise gradient disagrees with the score function's, so the task may jump, or part of it may be detached "
-    'from torch\'s graph. Use "trajectory".'
-)
+NO_DERIVATIVES = 'Rollouts hold no derivatives, which "pathwise" needs. Use "trajectory".'
 
 
 @dataclass(frozen=True)
@@ -67,7 +64,7 @@ class PolicyMethod:
                 "Freeze some with `requires_grad_(False)`."
             )
         if runner is None and options.method == "pathwise":
-            raise ValueError('Rollouts hold no derivatives, which "pathwise" needs. Use "trajectory".')
+            raise ValueError(NO_DERIVATIVES)
         return method
 
     def run(self, count: int, rng: np.random.Generator) -> Episodes:

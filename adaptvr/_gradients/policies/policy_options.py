@@ -10,11 +10,11 @@ from adaptvr._gradients.policies.advantages import BIAS
 from adaptvr._gradients.policies.critic import Critic
 from adaptvr._gradients.surrogate_training import require_surrogate
 
-# These work on any environment, while "pathwise" needs one that torch can differentiate.
-ALL_BUT_PATHWISE = ("reinforce", "reward_to_go", "baseline", "gae", "lax", "trajectory")
+# A comparison runs these by default. They work on any environment, while "pathwise" needs a differentiable one.
+USUAL_METHODS = ("reinforce", "reward_to_go", "baseline", "gae", "lax", "trajectory")
 # These compare each episode with others, as `advantages` does, and need no critic.
 AMONG_EPISODES = ("rloo", "grpo", "dr_grpo", "optimal", "shrinkage")
-METHODS = (*ALL_BUT_PATHWISE, "pathwise", *AMONG_EPISODES)
+METHODS = (*USUAL_METHODS, "pathwise", *AMONG_EPISODES)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import torch
 from adaptvr._base.torch import numbers
 from adaptvr._base.typing import Array
 from adaptvr._gradients.laws import Law, Tensor, core_of
-from adaptvr._gradients.policies.action_laws import Shape, shape_of
+from adaptvr._gradients.policies.action_laws import Shape, shape_parts
 from adaptvr._gradients.policies.encoding import Encoding
 from adaptvr._gradients.policies.episodes import Episodes
 from adaptvr._gradients.policies.policy import Policy
@@ -125,13 +125,13 @@ class EncodedSteps:
 
 
 def _actions_and_shape(law: Law, actions: Tensor, count: int) -> list[Tensor]:
-    if (shape := shape_of(law, count)) is None:
+    if not (parts := shape_parts(law, count)):
         raise ValueError(
             "This method needs a Normal, MultivariateNormal, Categorical or Bernoulli policy, which may be squashed "
             f'by a transform with no weights, but got {type(core_of(law)).__name__}. Use "baseline".'
         )
     actions = actions.argmax(dim=-1) if type(core_of(law)) is torch.distributions.OneHotCategorical else actions
-    return [actions.reshape(count, -1), *(part for part in shape if part is not None)]
+    return [actions.reshape(count, -1), *parts]
 
 
 def spread(root: Array, noises: Array) -> Array:

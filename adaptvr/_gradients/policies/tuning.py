@@ -80,7 +80,7 @@ FIRST_NET_ROUNDS, NET_PASSES, MOST_NET_ROUNDS = 3, 100, 100
 NET_PROGRESS = 0.97
 
 # --- Policy search ---
-# Checked by `benchmarks/gradients.py cartpole`. The docstrings of `SGD` and `PolicySearch` quote them.
+# Checked by `benchmarks/gradients.py cartpole`. The docstring of `SGD` quotes the first.
 
 # Episodes for each update, by default. Raising it gives less noisy, more expensive updates.
 EPISODES_PER_UPDATE = 16
