@@ -37,9 +37,9 @@ from adaptvr._continuous.rare_payments import RarePayments, allowing_for_rare, r
 from adaptvr._continuous.reduction import Reduction, reduced
 from adaptvr._continuous.sampler_training import SamplerState, missed_share, plain_relative_variance
 from adaptvr._continuous.sampling_strategies import (
-    STEPS_PER_SECOND,
     GridSampling,
     NetSampling,
+    affordable_steps,
     is_trained_enough,
 )
 from adaptvr._continuous.setup import continuous_setup
@@ -148,7 +148,7 @@ def _by_sobol_points(chain: ContinuousChain, state: SamplerState, may_align: boo
     needed, budget = pilot.n * min(request.goal.shortfall(pilot), 1e100) ** exponent, request.budget
     if not pilot.reliable:
         return plain
-    if min(needed * length, budget.evaluations_left, budget.seconds_left * STEPS_PER_SECOND) < STEPS_WORTH_A_CONTROL:
+    if min(needed * length, affordable_steps(budget)) < STEPS_WORTH_A_CONTROL:
         # One large set of points beats several small ones, if it is known that it will not be cut short.
         return plain if plain.alignment is None or budget.is_limited else replace(plain, first_chunk=int(needed))
     task = Task(chain, None, "control_variate", request.rng, request.budget.share(CONTINUOUS_TRAINING_SHARE))

@@ -17,25 +17,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from adaptvr._base.typing import Array
+from adaptvr._continuous.batch_sizes import batch_size_for
 from adaptvr._continuous.estimators import controlled
 from adaptvr._continuous.gauss_newton import Level, Loss, descend, fitted_value
 from adaptvr._continuous.hermite import hermite_terms, mean_zero_terms, term_count
 from adaptvr._continuous.learned import NoiseControl
 from adaptvr._continuous.measures import NoiseMeasure
-from adaptvr._continuous.module_vector import ModuleVector, own_module, vector_kind
+from adaptvr._continuous.module_vector import own_module, vector_kind
 from adaptvr._continuous.paths_on_workers import continuous_paths
 from adaptvr._continuous.problems import ContinuousChain
 from adaptvr._continuous.recorded_steps import RecordedSteps
 from adaptvr._continuous.tuning import (
-    BATCH_STEPS,
     CONTROL_ITERATIONS,
-    FEWEST_PATHS_PER_PARAMETER,
     FEWEST_PAYING_PATHS,
     FIRST_NEWTON_DAMPING,
     HERMITE_DEGREE_SCALE,
-    LARGE_MODULE_PARAMETERS,
-    MOST_BATCH_PATHS,
-    MOST_PATHS_PER_PARAMETER,
     PLAIN_PILOT_PATHS,
 )
 from adaptvr._continuous.vector_approximator import VectorApproximator, own_functions
@@ -53,26 +49,12 @@ ENDLESS = (
 )
 
 
-def batch_size(task: Task, length: float, parameters: int, features: int = 0) -> int:
-    """The number of paths that is enough to determine the parameters, within the memory and the budget."""
-    wanted = np.clip(
-        BATCH_STEPS / length, FEWEST_PATHS_PER_PARAMETER * parameters, MOST_PATHS_PER_PARAMETER * parameters
-    )
-    steps = min(3e6, 5e7 / max(features, len(task.problem.initial_state) * 4), task.budget.evaluations_left / 3)
-    return int(max(min(wanted, MOST_BATCH_PATHS, steps / length, 2e7 / parameters), 16))
-
-
-def batch_size_for(task: Task, length: float, vector: VectorApproximator) -> int:
-    solved = len(vector.solved)
-    parameters = solved if solved == len(vector.parameters) else max(solved, LARGE_MODULE_PARAMETERS)
-    # A module's features are worked out a block at a time, and only its inputs are kept.
-    features = vector.frame.size + 1 if isinstance(vector, ModuleVector) else vector.shapes[0][1]
-    return batch_size(task, length, parameters, features)
-
-
 def plain_pilot(task: Task) -> Walked:
     longest = task.problem.steps or LONGEST_PLAIN_PATH
-    return continuous_paths(task, NoiseMeasure(), PLAIN_PILOT_PATHS, longest, records=True)
+    pilot = continuous_paths(task, NoiseMeasure(), PLAIN_PILOT_PATHS, longest, records=True)
+    if pilot.cut_off.any():
+        raise ValueError(ENDLESS)
+    return pilot
 
 
 @dataclass(frozen=True)
@@ -90,8 +72,6 @@ class ControlLeastSquares(Trainer):
 
     def init(self, task: Task) -> ControlState:
         pilot = plain_pilot(task)
-        if pilot.cut_off.any():
-            raise ValueError(ENDLESS)
         visits, length = pilot.visits, float(pilot.lengths.mean())
         return ControlState(self._blank(task, visits.times, visits.states), length)
 
@@ -116,7 +96,7 @@ class ControlLeastSquares(Trainer):
         """Add a rough value function. Its target is what a path went on to pay, less the rest of the martingale."""
         steps, vector = state.steps, best._vector
         assert steps is not None and state.totals is not None
-        paid = steps.costs - best._unit * steps.along(vector, steps.inputs(vector), _increments(steps))
+        paid = steps.costs - best._unit * steps.along(vector, steps.inputs(vector), _increments(_terms(steps)))
         to_go = steps.spread(state.totals * best._unit - steps.sums(steps.costs - paid)) - steps.before(paid)
         rows = steps.discounts > 1e-3
         targets = to_go[rows] / steps.discounts[rows]
@@ -129,7 +109,7 @@ class ControlLeastSquares(Trainer):
         """The control to start from: a trained one if it was given, and otherwise one whose coefficients are all 0."""
         chain: ContinuousChain = task.problem
         if isinstance(task.approximator, NoiseControl):
-            controlled(chain, task.approximator)  # This raises if it was trained for another size of chain.
+            task.approximator._require_fit(chain)
             return task.approximator
         dimension, count = chain._dimension, term_count(chain._dimension)
         degrees = np.repeat(np.arange(hermite_terms(dimension)[0]), dimension)
@@ -158,19 +138,19 @@ def _totals(walked: Walked) -> Array:
     return walked.running + walked.payoffs * np.exp(walked.log_discounts)
 
 
-def _increments(steps: RecordedSteps) -> Callable[[Array, slice], Array]:
+def _terms(steps: RecordedSteps) -> Array:
+    return mean_zero_terms(steps.normals) * steps.discounts
+
+
+def _increments(terms: Array) -> Callable[[Array, slice], Array]:
     """A function that gives each recorded step's discounted martingale increment, from the coefficients."""
-    terms = mean_zero_terms(steps.normals) * steps.discounts
     return lambda outputs, rows: np.einsum("kn,kn->n", outputs, terms[:, rows])
 
 
 def _variance(vector: VectorApproximator, steps: RecordedSteps, totals: Array) -> Loss:
     """The loss: the sum of squared deviations of the paths' scores from their mean."""
-    inputs, increments, terms = (
-        steps.inputs(vector),
-        _increments(steps),
-        mean_zero_terms(steps.normals) * steps.discounts,
-    )
+    inputs, terms = steps.inputs(vector), _terms(steps)
+    increments = _increments(terms)
 
     def loss(trial: VectorApproximator) -> Level:
         errors = steps.sums(steps.along(trial, inputs, increments)) - totals

@@ -89,7 +89,7 @@ def _scored(
 def controlled(chain: ContinuousChain, approximator: object) -> NoiseControlled:
     """The measure for a control variate, from a trained control or from any value function."""
     if isinstance(approximator, NoiseControl):
-        _require_fit(chain, approximator)
+        approximator._require_fit(chain)
         return NoiseControlled(approximator._vector, approximator._unit)
     ahead = LookAhead(chain, value_function(chain, approximator))
     return NoiseControlled(ahead.coefficients, extra_steps=ahead.control_steps)
@@ -98,7 +98,7 @@ def controlled(chain: ContinuousChain, approximator: object) -> NoiseControlled:
 def proposal_measure(chain: ContinuousChain, approximator: object) -> NoiseMeasure:
     """The measure for importance sampling, from a trained sampler, a law for the noise or any value function."""
     if isinstance(approximator, NoiseSampler):
-        _require_fit(chain, approximator)
+        approximator._require_fit(chain)
         inner, reduction = approximator._proposal(), approximator._reduction
         return inner if reduction is None else Projected(inner, reduction, inner.takes_ages)
     if isinstance(approximator, list | tuple) or hasattr(approximator, "logpdf") or is_univariate(approximator):
@@ -114,7 +114,7 @@ def proposal_measure(chain: ContinuousChain, approximator: object) -> NoiseMeasu
 def value_function(chain: ContinuousChain, approximator: object) -> Callable[[int, Array], Array]:
     """The approximator as a checked function of (t, states), whether or not it takes the time itself."""
     if isinstance(approximator, NoiseApproximator):
-        _require_fit(chain, approximator)
+        approximator._require_fit(chain)
         return lambda t, states: approximator(states, t)
     if not callable(approximator) or (isinstance(approximator, Learned) and not isinstance(approximator, Approximator)):
         raise TypeError(
@@ -148,11 +148,6 @@ def log_value_function(chain: ContinuousChain, approximator: object) -> LogValue
             return np.log(np.maximum(value(t, states), 0))
 
     return log_value
-
-
-def _require_fit(chain: ContinuousChain, learned: NoiseApproximator) -> None:
-    learned._require_state_size(len(chain.initial_state))
-    learned._require_noise_size(chain._dimension)
 
 
 def _replaced(chain: ContinuousChain, laws: object) -> Replaced:

@@ -20,7 +20,7 @@ from adaptvr._approximators.base import Approximator
 from adaptvr._base.budget import Budget
 from adaptvr._base.typing import Array
 from adaptvr._base.workers import simulate_in_pieces
-from adaptvr._continuous.control_training import ENDLESS, NOTHING_PAID, plain_pilot
+from adaptvr._continuous.control_training import NOTHING_PAID, plain_pilot
 from adaptvr._continuous.estimators import controlled, value_function
 from adaptvr._continuous.measures import NoiseControlled, NoiseMeasure
 from adaptvr._continuous.problems import ContinuousChain
@@ -65,8 +65,6 @@ class FittedTD(Trainer):
 
     def init(self, task: Task) -> FittedState:
         pilot = plain_pilot(task)
-        if pilot.cut_off.any():
-            raise ValueError(ENDLESS)
         value = task.approximator if task.approximator._is_fitted else None
         return self._measured(task, value, float(pilot.lengths.mean()))[0]
 

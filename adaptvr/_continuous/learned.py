@@ -16,6 +16,7 @@ from adaptvr._continuous.hermite import term_count
 from adaptvr._continuous.measures import NoiseMeasure, NoiseProposal
 from adaptvr._continuous.module_vector import vector_kind
 from adaptvr._continuous.noise_law import output_count
+from adaptvr._continuous.problems import ContinuousChain
 from adaptvr._continuous.reduction import Reduction
 from adaptvr._continuous.tilts import Tilts
 from adaptvr._continuous.vector_approximator import VectorApproximator
@@ -62,7 +63,9 @@ class NoiseApproximator(Learned):
     def _lowered(self) -> Self:
         return self._with(_reduction=None, n_features_in_=self._inner_size)
 
-    def _require_noise_size(self, size: int) -> None:
+    def _require_fit(self, chain: ContinuousChain) -> None:
+        self._require_state_size(len(chain.initial_state))
+        size = chain._dimension
         if size != (own := self._dimension if self._reduction is None else self._reduction.noise.shape[1]):
             raise ValueError(
                 f"`approximator` was trained for {own} variable(s) of noise, but this chain has {size}. "

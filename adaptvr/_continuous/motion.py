@@ -14,10 +14,8 @@ from adaptvr._base.typing import Array
 from adaptvr._long_paths.motion import Motion, Moves
 from adaptvr._long_paths.tuning import NOISE_PAIRS
 
-PUSH, FURTHEST = (
-    1.5,
-    4.0,
-)  # Scattering shifts the normal variables by about the first, and keeps them within the second.
+# Scattering shifts the normal variables by about the first, and keeps them within the second.
+PUSH, FURTHEST = 1.5, 4.0
 
 
 @dataclass

@@ -19,7 +19,7 @@ from scipy import special
 
 from adaptvr._base.budget import BudgetExhausted
 from adaptvr._base.typing import Array
-from adaptvr._continuous.control_training import batch_size, batch_size_for
+from adaptvr._continuous.batch_sizes import batch_size, batch_size_for
 from adaptvr._continuous.estimators import proposal_measure
 from adaptvr._continuous.gauss_newton import Loss, descend, fitted_value, summed
 from adaptvr._continuous.learned import NoiseSampler
@@ -113,7 +113,7 @@ class SamplerTraining(Trainer):
         chain: ContinuousChain = task.problem
         given = task.approximator if isinstance(task.approximator, NoiseSampler) else None
         if given is not None:
-            proposal_measure(chain, given)  # This raises if it was trained for another size of chain.
+            given._require_fit(chain)
         plain = continuous_paths(task, NoiseMeasure(), PLAIN_PILOT_PATHS, chain.steps or SAMPLER_PILOT_LENGTH)
         if (found := find_tilts(task, plain)) is None:
             return self._without_tilts(task, plain)

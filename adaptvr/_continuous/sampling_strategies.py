@@ -52,6 +52,10 @@ STEPS_PER_SECOND = 1e7  # This rough speed of one core turns a time limit into a
 UNSETTLED = f"The sampler had not settled when training ended, so it may miss routes to a payoff. {MORE_WORK}"
 
 
+def affordable_steps(budget: Budget) -> float:
+    return min(budget.evaluations_left, budget.seconds_left * STEPS_PER_SECOND)
+
+
 def training_for(chain: ContinuousChain, trainer: Trainer, request: Request, start: Any = None) -> Training:
     task = Task(chain, start, "importance_sampling", request.rng, request.budget.share(CONTINUOUS_TRAINING_SHARE))
     return Training(*continuous_setup(task, trainer))
@@ -82,7 +86,7 @@ class Sampling(Learning):
         """It holds a result to the paths of weighted ensembles."""
         chain, state, sampler = self.training.task.problem, self.training.state, self.learned
         if state.evidence is None:
-            return lambda result: result._with_warnings(UNCHECKED)
+            return _warning(UNCHECKED)
         found = [weighed(reduced(chain, state.reduction), sampler._proposal(), state.evidence, state.walked, Budget())]
         if state.reduction is not None and not state.reduction.is_exact:
             try:
@@ -144,7 +148,7 @@ class GridSampling(Sampling):
         figures, goal, budget = self.training.best.figures, request.goal, request.budget
         rtol, length = goal.relative_tolerance(figures["log_mean"]), figures["path_length"]
         families = 4 * min(self.training.best_error / rtol, 1e100) ** 2 if rtol else goal.n or math.inf
-        families = min(families, min(budget.evaluations_left, budget.seconds_left * STEPS_PER_SECOND) / length)
+        families = min(families, affordable_steps(budget) / length)
         return max(families, 2), families * length
 
     def is_trained(self, request: Request) -> bool:
@@ -174,7 +178,7 @@ class GridSampling(Sampling):
 
     def trial_budget(self, request: Request) -> Budget | None:
         steps, budget = self._needed(request)[1], request.budget
-        if steps > TRIAL_SHARE * min(budget.evaluations_left, budget.seconds_left * STEPS_PER_SECOND) / 3:
+        if steps > TRIAL_SHARE * affordable_steps(budget) / 3:
             return None
         return budget.share(TRIAL_SHARE, at_most=8 * steps + STEPS_WORTH_A_FINER_GRID)
 

@@ -10,7 +10,6 @@ from adaptvr._approximators.neural_net import NeuralNet
 from adaptvr._approximators.regressor import starting_point
 from adaptvr._approximators.table import Table
 from adaptvr._continuous.directions import reduction_of
-from adaptvr._continuous.estimators import proposal_measure
 from adaptvr._continuous.grid.sampler import GridSampler
 from adaptvr._continuous.learned import NoiseSampler
 from adaptvr._continuous.module_vector import own_module
@@ -69,7 +68,7 @@ class InFewDirections(Trainer):
     def _reduction(self, task: Task) -> Reduction | None:
         chain, given = task.problem, task.approximator
         if isinstance(given, NoiseSampler):
-            proposal_measure(chain, given)  # This raises if it was trained for another size of chain.
+            given._require_fit(chain)
         is_tuned = isinstance(given, NoiseSampler) and not is_for_a_grid(task)
         # The user's own features expect the whole state. A net does not mind two coordinates.
         has_code = own_functions(given) is not None or own_module(given) is not None

@@ -7,7 +7,8 @@ the error of one path is its coefficient of variation.
 
 import math
 
-# --- How `estimate` chooses a method, and when training stops (automatic.py). Checked by `shapes` and `asian`.
+# --- How `estimate` chooses a method, and when training stops (automatic.py, sampling_strategies.py). Checked by
+# `shapes` and `asian`.
 
 # Relative variance of a plain path, above which a sampler is learned. Higher leaves rarer payoffs to plain sampling.
 RARE_RELATIVE_VARIANCE = 30.0
@@ -80,7 +81,7 @@ MOST_SOLVED_HEADS = 2000
 # Parameters that a large module counts as, when a batch is sized. More gives larger batches, up to their limits.
 LARGE_MODULE_PARAMETERS = 2000
 
-# --- A training step's batch (control_training.py), for controls and samplers. Checked by `asian`, `rare`, `scaling`.
+# --- A training step's batch (batch_sizes.py), for controls and samplers. Checked by `asian`, `rare`, `scaling`.
 
 # Plain paths that are simulated first, to see how long paths are. More notices rarer paths that do not end.
 PLAIN_PILOT_PATHS = 64

@@ -14,6 +14,7 @@ from scipy import special
 
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.typing import Array
+from adaptvr._static.gaussians import crank_nicolson
 from adaptvr._static.pool import Pool
 from adaptvr._static.problems import Static
 from adaptvr._static.tuning import TARGET_ACCEPTANCE, WALK_STEPS
@@ -27,7 +28,7 @@ def walked_failures(problem: Static, pool: Pool, calls: int, rng: np.random.Gene
     points = pool.normals[rng.choice(rows, calls // WALK_STEPS, p=special.softmax(pool.log_weights[rows]))]
     with contextlib.suppress(BudgetExhausted):
         for number in range(WALK_STEPS):
-            moved = math.sqrt(1 - step**2) * points + step * rng.standard_normal(points.shape)
+            moved = crank_nicolson(points, step, rng)
             fails = problem._probe(moved, budget) <= 0
             points = np.where(fails[:, None], moved, points)
             step = min(step * math.exp(fails.mean() - TARGET_ACCEPTANCE), 1)

@@ -6,6 +6,7 @@ weight is then just its negative.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -161,6 +162,11 @@ class Mixture:
             own = noise[rows]
             normals[rows] = part.place(layers[rows], own, own[:, self._leading :])
         return normals
+
+
+def crank_nicolson(normals: Array, step: float, rng: np.random.Generator) -> Array:
+    """A preconditioned Crank-Nicolson move, which keeps the standard normal law in any dimension."""
+    return math.sqrt(1 - step**2) * normals + step * rng.standard_normal(normals.shape)
 
 
 def log_sum(terms: Array) -> Array:

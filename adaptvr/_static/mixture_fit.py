@@ -34,6 +34,10 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.max(initial=0) > 1e-150 else 0.0
 
 
+def effective_size_of_logs(logs: Array) -> float:
+    return effective_size(np.exp(logs - logs.max())) if logs.max() > -np.inf else 0.0
+
+
 @dataclass(frozen=True)
 class MixtureFit:
     """A weighted sample of the density that the mixture should imitate.
@@ -58,6 +62,10 @@ class MixtureFit:
             if len(mixture.components) == count:
                 return mixture
         return self._pruned(self.refined(mixture, 1))
+
+    def afresh(self) -> Mixture:
+        """The same, beginning with one component for all the points."""
+        return self.fitted(Mixture.of([fit_gaussian(self.normals, self.weights, self.anchors)]))
 
     def refined(self, mixture: Mixture, rounds: int) -> Mixture:
         """Run rounds of EM. A component with too few points keeps its mean and variances."""
@@ -113,15 +121,8 @@ class MixtureFit:
         gain = self.weights @ (halves.log_ratio(self.normals) - Mixture.of([whole]).log_ratio(self.normals))
         # Halves that lie close together would only be following the skew of one mode.
         is_apart = np.linalg.norm(halves.components[0].mean - halves.components[1].mean) > 1
-        return (
-            halves
-            if gain
-            > max(
-                LEAST_SPLIT_GAIN if is_apart else 5 * LEAST_SPLIT_GAIN,
-                (4 + dimension / 2 + rank * (rank + 1) / 2) / size,
-            )
-            else None
-        )
+        noise = (4 + dimension / 2 + rank * (rank + 1) / 2) / size
+        return halves if gain > max(LEAST_SPLIT_GAIN if is_apart else 5 * LEAST_SPLIT_GAIN, noise) else None
 
     def _pruned(self, mixture: Mixture) -> Mixture:
         """Drop the components that the others make up for. A small but separate failure mode is kept."""

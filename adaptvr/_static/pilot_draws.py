@@ -14,7 +14,7 @@ from scipy import special
 from adaptvr._base.budget import Budget
 from adaptvr._base.typing import Array
 from adaptvr._static.gaussians import Gaussian, Mixture, log_tail
-from adaptvr._static.mixture_fit import MixtureFit, fit_gaussian
+from adaptvr._static.mixture_fit import MixtureFit
 from adaptvr._static.pool import EvaluatedBatch, Pool
 from adaptvr._static.problems import Static
 from adaptvr._static.reach import FIRST_REACH, reach_for
@@ -74,8 +74,7 @@ def clusters(pool: Pool, margins: Array, most: int | None) -> list[Gaussian]:
     if len(rows) == 0:
         return []
     points, weights = pool.normals[rows] / scales[rows, None], np.full(len(rows), 1 / len(rows))
-    none = np.empty((0, points.shape[1]))
-    mixture = MixtureFit(points, weights, none, most).fitted(Mixture.of([fit_gaussian(points, weights, none)]))
+    mixture = MixtureFit(points, weights, points[:0], most).afresh()
     regions, seeds = mixture.log_terms(points).argmax(axis=0), []
     for number, part in enumerate(mixture.components):
         if (length := np.linalg.norm(part.mean)) > 0 and (regions == number).any():

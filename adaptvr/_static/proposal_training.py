@@ -6,7 +6,8 @@ likelihood, draws from the fit, and repeats.
 First the failure modes must be found. Three searches look for them, because each misses some. Falling levels follow the
 limit state down (`levels.py`). Pilot draws with inflated variance ignore it (`pilot_draws.py`). Descents follow its
 gradient from failures that no known mode accounts for (`design_points.py`). The last two give seeds, which are new
-components for the mixture. Refinement then fits the mixture to the pool of evaluated points (`pool.py`).
+components for the mixture. Modes of known form get components of their own (`structure/`). Refinement then fits the
+mixture to the pool of evaluated points (`pool.py`, `pool_fit.py`).
 """
 
 from __future__ import annotations
@@ -15,25 +16,24 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from adaptvr._base.advice import MORE_WORK
 from adaptvr._base.arguments import one_of, whole_number
 from adaptvr._base.budget import Budget, BudgetExhausted
 from adaptvr._base.fingerprint import fixed_normals
 from adaptvr._base.typing import Array
-from adaptvr._sampling.priority import priority_sample
 from adaptvr._static.design_points import DesignSearch
 from adaptvr._static.earlier import normals_of
 from adaptvr._static.evidence import Seen
 from adaptvr._static.gaussian_mixture import GaussianMixture
 from adaptvr._static.gaussians import Gaussian, Mixture, log_sum
-from adaptvr._static.hedges import with_evener_shares, with_inner_copies, with_strays
+from adaptvr._static.hedges import with_evener_shares
 from adaptvr._static.levels import next_level
-from adaptvr._static.lost_modes import further_seeds, with_modes_kept
-from adaptvr._static.mixture_fit import MOST_COMPONENTS, MixtureFit, effective_size
+from adaptvr._static.lost_modes import further_seeds
+from adaptvr._static.mixture_fit import effective_size_of_logs
 from adaptvr._static.pilot_draws import has_gradient, pilot_draws
 from adaptvr._static.pool import EvaluatedBatch, Pool
+from adaptvr._static.pool_fit import PoolFit
 from adaptvr._static.problems import Static
 from adaptvr._static.reach import FIRST_REACH, reach_for
 from adaptvr._static.structure.blend import blended
@@ -41,18 +41,14 @@ from adaptvr._static.structure.search import Structure, find_structure
 from adaptvr._static.surrogate import fit_surrogate
 from adaptvr._static.tuning import (
     BASE_BATCH_SIZE,
-    BASE_FIT_POINTS,
     BATCH_POINTS_PER_DIMENSION,
     BATCHES_IN_BUDGET,
     FEWEST_STRUCTURE_INPUTS,
-    LEAST_PROPOSAL_GAIN,
-    LEAST_SEED_GAIN,
     LEVEL_BATCHES_BEFORE_SEARCH,
     LEVEL_SHARE_POWER,
     LOG_CURVED_SHARE,
     LOG_FORMLESS_SHARE,
     PIECEWISE_SEARCH_FACTOR,
-    REFINED_SHARE_POWER,
     SEARCH_BATCHES,
     SEED_HITS_TO_END_LEVELS,
     SLACKS,
@@ -224,11 +220,8 @@ class ProposalTraining:
         if is_smooth and not FEWEST_STRUCTURE_INPUTS <= problem._dimension < allowance / 4:
             return state
         budget = replace(task.budget.detached(allowance), parent=task.budget)
-        if (
-            found := find_structure(
-                problem, *self._starts(pool, pool.values, pool.is_pilot), is_smooth, task.rng, budget
-            )
-        ) is None:
+        starts = self._starts(pool, pool.values, pool.is_pilot)
+        if (found := find_structure(problem, *starts, is_smooth, task.rng, budget)) is None:
             return state
         proposal = found.modes.mixture(SLACKS[1])
         state = replace(state, structure=found, proposal=proposal, level=state.level if found.has_formless else 0.0)
@@ -275,7 +268,7 @@ class ProposalTraining:
         if has_ended:
             return replace(state, level=0.0)
         with np.errstate(divide="ignore"):
-            mixture = self._fit(state, pool.log_weights + np.log(ramp)).fitted(state.mixture)
+            mixture = self._pool_fit(state).fit(pool.log_weights + np.log(ramp)).fitted(state.mixture)
         return self._with_level_batch(
             replace(state, mixture=mixture, level=level, log_mass=log_mass, stalls=stalls),
             with_evener_shares(mixture, LEVEL_SHARE_POWER),
@@ -327,11 +320,11 @@ class ProposalTraining:
         pool, log_parts, structure = state.pool, self._margins_and_parts(state.pool)[1], state.structure
         state = replace(state, refinements=state.refinements + 1)
         if structure is None:
-            mixture = self._refitted(state, log_parts)
+            mixture = self._pool_fit(state).refitted(log_parts)
             return self._with_batch(replace(state, mixture=mixture), mixture, 1)
         left = np.where(structure.modes.explain(pool.normals), -np.inf, log_parts)
         least = np.logaddexp.reduce(log_parts) + LOG_FORMLESS_SHARE if structure.is_whole else -math.inf
-        gaussians = self._refitted(state, left) if np.logaddexp.reduce(left) > least else None
+        gaussians = self._pool_fit(state).refitted(left) if np.logaddexp.reduce(left) > least else None
         if gaussians is not None and not (structure.has_formless or has_gradient(self.task.problem, pool.values)):
             # Failures lie all round the known cut sets, and only the levels can show how far they go.
             state = replace(state, structure=structure._replace(is_whole=False, has_formless=True), level=math.inf)
@@ -339,78 +332,15 @@ class ProposalTraining:
         state = replace(state, mixture=gaussians or state.mixture, proposal=proposal)
         return self._with_batch(state, proposal, 0.5 if gaussians is None else 1)
 
-    def _refitted(self, state: ProposalState, log_parts: Array) -> Mixture:
-        pool = state.pool
-        mixture = self._fit(state, log_parts).fitted(state.mixture)
-        log_sizes = log_parts - pool.log_weights
-        mixture = self._or_the_seeds(state, mixture, log_parts, log_sizes)
-        if self.objective == "variance":
-            tilt = np.zeros(len(log_parts))
-            # The tilt moves by half steps, because the variance curves twice as much as the likelihood.
-            for _ in range(3):
-                tilt = (
-                    tilt + log_sizes - mixture.defended(self.task.approximator.defensive).log_ratio(pool.normals)
-                ) / 2
-                mixture = self._fit(state, log_parts + tilt).refined(mixture, 1)
-        if state.search is not None:
-            most = self.task.approximator.components or MOST_COMPONENTS
-            mixture = with_modes_kept(mixture, state.search, float(np.logaddexp.reduce(log_parts)), most)
-        mixture = with_evener_shares(mixture, REFINED_SHARE_POWER)
-        mixture = mixture if self.task.approximator.components else with_inner_copies(mixture)
-        mixture = with_strays(mixture, pool.normals, log_parts, log_sizes)
-        if self._is_no_better_than_plain(pool, mixture, log_parts, log_sizes):
-            return Mixture.standard(mixture.dimension)
-        return mixture
-
-    def _or_the_seeds(self, state: ProposalState, fitted: Mixture, log_parts: Array, log_sizes: Array) -> Mixture:
-        """The search's own components, if the pool shows less variance under them than under the fit.
-
-        They have no sampling noise, which counts when there are many modes or many inputs.
-        """
-        search, most = state.search, self.task.approximator.components or math.inf
-        if search is None or search.held_out or not 0 < len(search.seeds) <= most:
-            return fitted
-        seeded = Mixture.of(search.seeds, np.maximum(special.softmax(search.log_masses), 1e-100))
-        rows = np.flatnonzero(log_parts > -np.inf)
-
-        def log_second_moment(mixture: Mixture) -> float:
-            evened = with_evener_shares(mixture, REFINED_SHARE_POWER).defended(self.task.approximator.defensive)
-            return float(log_sum((log_parts + log_sizes)[rows] - evened.log_ratio(state.pool.normals[rows])))
-
-        return seeded if log_second_moment(seeded) + math.log(LEAST_SEED_GAIN) < log_second_moment(fitted) else fitted
-
-    def _is_no_better_than_plain(self, pool: Pool, mixture: Mixture, log_parts: Array, log_sizes: Array) -> bool:
-        """Whether the pool shows that the mixture gains too little over the inputs' own law."""
-        log_answer = np.logaddexp.reduce(log_parts)
-        signs = np.sign(self.task.problem._integrand(pool.values))
-        if _effective_size(log_parts) < 30 or np.logaddexp.reduce(log_parts + log_sizes) - 2 * log_answer > 5:
-            return False
-        weights = np.exp(pool.log_weights - np.logaddexp.reduce(pool.log_weights))
-        values = signs * np.exp(np.minimum(log_sizes - log_answer, 200))
-        ratios = np.exp(-mixture.defended(self.task.approximator.defensive).log_ratio(pool.normals))
-        mean = weights @ values
-        return bool(
-            weights @ (values - mean) ** 2 < LEAST_PROPOSAL_GAIN * (weights @ (values**2 * ratios) - mean**2) + 0.05
-        )
-
-    def _fit(self, state: ProposalState, log_parts: Array) -> MixtureFit:
-        """Set up a fit to the pool with these log weights, thinned by priority sampling to bound its cost."""
-        parts = np.exp(log_parts - log_parts.max())
-        rows = np.flatnonzero(parts > 1e-60)
-        limit = BASE_FIT_POINTS + 15 * state.mixture.dimension + 40 * len(state.mixture.components)
-        kept, factors = priority_sample(parts[rows], limit, self.task.rng)
-        weights = parts[rows[kept]] * factors
-        anchors = np.empty((0, state.mixture.dimension)) if state.search is None else state.search.points
-        return MixtureFit(
-            state.pool.normals[rows[kept]], weights / weights.sum(), anchors, self.task.approximator.components
-        )
+    def _pool_fit(self, state: ProposalState) -> PoolFit:
+        return PoolFit(self.task, self.objective, state.pool, state.mixture, state.search)
 
     def _report(self, state: ProposalState) -> Report:
         """Report the coefficient of variation of one sample, as measured on the latest batch."""
         pool, problem, batch = state.pool, self.task.problem, state.pool.batches[-1]
         cut = problem._cut(pool.values, pool.log_weights)
         logs = batch.log_weights + problem._log_sizes(pool.values, pool.log_weights, cut)[-len(batch.values) :]
-        size = _effective_size(logs)
+        size = effective_size_of_logs(logs)
         error = math.sqrt(max(len(logs) / size - 1, 0)) if size and state.level == 0 else math.inf
         mixture = state.proposal or state.mixture
         figures = {"level": state.level, "components": len(mixture.components)}
@@ -420,7 +350,3 @@ class ProposalTraining:
 
 def _level_batch_share(state: ProposalState) -> float:
     return min(0.35 + state.mixture.dimension / 100, 1)
-
-
-def _effective_size(logs: Array) -> float:
-    return effective_size(np.exp(logs - logs.max())) if logs.max() > -np.inf else 0.0

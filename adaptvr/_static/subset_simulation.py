@@ -24,6 +24,7 @@ from adaptvr._sampling.moments import Moments
 from adaptvr._sampling.request import Request
 from adaptvr._sampling.run import no_estimate
 from adaptvr._static.evidence import Seen
+from adaptvr._static.gaussians import crank_nicolson
 from adaptvr._static.integrands import StaticIntegrand
 from adaptvr._static.pilot_draws import pilot_draws
 from adaptvr._static.pool import Pool
@@ -197,7 +198,7 @@ def _regrown(
     parts, missing = [latest], count - len(latest.roots)
     while missing > 0:
         normals, margins, roots = latest.only(np.arange(min(missing, len(latest.roots))))
-        moved = math.sqrt(1 - step**2) * normals + step * rng.standard_normal(normals.shape)
+        moved = crank_nicolson(normals, step, rng)
         reached = problem._evaluate(moved, budget)
         stays = reached <= level.margin
         latest = _Population(np.where(stays[:, None], moved, normals), np.where(stays, reached, margins), roots)

@@ -20,7 +20,7 @@ from scipy import stats
 import adaptvr as av
 from adaptvr._base import budget
 from adaptvr._base import calls as call_module
-from adaptvr._static import problems
+from adaptvr._static import black_box
 
 pytestmark = pytest.mark.filterwarnings("ignore::adaptvr.AccuracyWarning")
 NAMES = list(calls(lambda rows: None))
@@ -31,7 +31,7 @@ class Clock:
 
     def __init__(self, monkeypatch, each_call=0.0, each_row=0.0):
         self.now, self.each_call, self.each_row = 0.0, each_call, each_row
-        for module in (budget, problems):
+        for module in (budget, black_box):
             monkeypatch.setattr(module, "time", self)
         monkeypatch.setattr(budget, "seconds_compiling", lambda: 0.0)
 

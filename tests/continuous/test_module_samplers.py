@@ -10,7 +10,7 @@ from scipy import stats
 
 import adaptvr as av
 from adaptvr._base.budget import Budget
-from adaptvr._continuous import control_training, module_vector
+from adaptvr._continuous import batch_sizes, control_training, module_vector
 from adaptvr._continuous.gauss_newton import regression, summed
 from adaptvr._continuous.measures import NoiseMeasure
 from adaptvr._continuous.module_vector import ModuleVector
@@ -25,7 +25,7 @@ STATES = np.linspace(-1, 4, 7)[:, None]
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(control_training, "MOST_BATCH_PATHS", 2000)
+    monkeypatch.setattr(batch_sizes, "MOST_BATCH_PATHS", 2000)
 
 
 def moved(learned):

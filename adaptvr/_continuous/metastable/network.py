@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -25,12 +26,23 @@ class Network:
         self.landed = np.zeros((self.count + 2, GROUPS))
 
     def values(
-        self, groups: Array | slice = slice(None), factors: Array | None = None, has_unit_costs: bool = False
+        self,
+        groups: Array | slice = slice(None),
+        factors: Array | None = None,
+        *,
+        has_unit_costs: bool = False,
+        free_well: int | None = None,
+        has_free_crossings: bool = False,
     ) -> Array:
-        """Each well's value from these groups, with each crossing's rate multiplied by its factor."""
+        """Each well's value from these groups, with each crossing's rate multiplied by its factor.
+
+        The last two options leave out the cost of one well, or of the crossings, to show how much that matters.
+        """
         steps, costs = self.spent[:, :, groups].sum(axis=2).T
-        rates, exits, incomes = np.zeros((self.count, self.count)), np.zeros(self.count), costs / steps
-        incomes = np.ones(self.count) if has_unit_costs else incomes
+        if free_well is not None:
+            costs[free_well] = 0
+        rates, exits = np.zeros((self.count, self.count)), np.zeros(self.count)
+        incomes = np.ones(self.count) if has_unit_costs else costs / steps
         for own, factor in zip(
             self.crossings, np.ones(len(self.crossings)) if factors is None else factors, strict=True
         ):
@@ -38,15 +50,16 @@ class Network:
             if own.destination == PAYOFF:
                 incomes[own.well] += rate * (not has_unit_costs)
                 continue
-            incomes[own.well] += rate * own.cost
+            incomes[own.well] += rate * (0.0 if has_free_crossings else own.cost)
             if own.destination == STOPPED:
                 exits[own.well] += rate
             else:
                 rates[own.well, own.destination] = rate
         return well_values(rates, exits, incomes)
 
-    def value(self, groups: Array | slice = slice(None), factors: Array | None = None) -> float:
-        values = self.values(groups, factors)
+    def value(self, groups: Array | slice = slice(None), **changes: Any) -> float:
+        """The answer, with any of the changes that `values` takes."""
+        values = self.values(groups, **changes)
         *chances, _, paid = self.landed.sum(axis=1) / self.landed[:-1].sum()
         for own in self.entries:
             chances[own.destination] = own.rate(groups)
@@ -65,12 +78,7 @@ class Network:
 
     def shares(self) -> Array:
         """The share of the answer that each well's own cost makes."""
-        value, shares = self.value(), np.zeros(self.count)
-        for well in range(self.count):
-            kept = self.spent[well, 1].copy()
-            self.spent[well, 1] = 0
-            shares[well], self.spent[well, 1] = abs(1 - self.value() / value) if value else 0, kept
-        return shares
+        return np.array([self._share(free_well=well) for well in range(self.count)])
 
     def bias(self) -> float:
         """Over the answer: for the start of each stay, and for the roughly known cost of each crossing."""
@@ -79,14 +87,11 @@ class Network:
             crossings = [own for own in self.crossings if own.well == well and own.destination != PAYOFF]
             weight = max([share, *(abs(own.sensitivity) for own in crossings)]) if self.count > 1 else 1.0
             total += weight * STAY_ALLOWANCE * self.cores.wells[well].relaxation * sum(own.rate() for own in crossings)
-        costs = [own.cost for own in self.crossings]
-        value = self.value()
-        for own in self.crossings:
-            own.cost = 0.0
-        change = abs(1 - self.value() / value) if value else 0.0
-        for own, cost in zip(self.crossings, costs, strict=True):
-            own.cost = cost
-        return math.hypot(total, CROSSING_ALLOWANCE * change)
+        return math.hypot(total, CROSSING_ALLOWANCE * self._share(has_free_crossings=True))
+
+    def _share(self, **changes: Any) -> float:
+        """The share of the answer that these changes take away."""
+        return abs(1 - self.value(**changes) / value) if (value := self.value()) else 0.0
 
     def landing_error(self) -> float:
         """Over the answer, from the plain paths from the start. One more of them might have come to any place."""

@@ -30,7 +30,8 @@ from adaptvr._static.costly.particles import Particles, error_chances
 from adaptvr._static.evidence import Seen
 from adaptvr._static.gaussian_mixture import GaussianMixture
 from adaptvr._static.gaussians import Mixture
-from adaptvr._static.mixture_fit import MixtureFit, fit_gaussian
+from adaptvr._static.hedges import with_evener_shares
+from adaptvr._static.mixture_fit import MixtureFit
 from adaptvr._static.problems import Static
 from adaptvr._static.proposals import MixtureProposal, draw_by_rqmc
 from adaptvr._static.reach import reach_for
@@ -42,9 +43,11 @@ from adaptvr._static.tuning import (
     FEWEST_CORRECTIONS,
     LARGEST_TRUSTED_ERROR,
     MIGHT_FAIL_ERRORS,
+    REFINED_SHARE_POWER,
     REPLICATES_PER_CHUNK,
 )
 
+UNCORRECTED = cut_short("the surrogate was corrected")
 POOR_SURROGATE = (
     "The surrogate follows the limit state too poorly for so few evaluations to correct it. The limit state may be "
     f"rough, or have many failure modes. If it is the least of several margins, return them all. {MORE_WORK}"
@@ -69,11 +72,11 @@ def learned_proposal(model: MarginModel, size: int, rng: np.random.Generator) ->
         points, weights = draws.normals[weights > 0], weights[weights > 0] / weights.sum()
         fit = MixtureFit(points, weights, points[:0])
         # In many dimensions the first fit has mostly split along noise, so a new one competes with it.
-        rivals = fit.fitted(mixture), fit.fitted(Mixture.of([fit_gaussian(points, weights, points[:0])]))
+        rivals = fit.fitted(mixture), fit.afresh()
         mixture = min(
             rivals, key=lambda own: special.logsumexp(-own.log_ratio(points), b=weights) + 0.03 * len(own.shares)
         )
-    return GaussianMixture()._set_to(Mixture.of(list(mixture.components), np.maximum(mixture.shares, 1e-3) ** 0.8))
+    return GaussianMixture()._set_to(with_evener_shares(mixture, REFINED_SHARE_POWER))
 
 
 @dataclass(frozen=True)
@@ -144,7 +147,7 @@ class Candidates:
         modes = sampled_modes(problem, self.proposal, np.bincount(self.regions, terms, self.proposal.learned))
         result = Estimate(figures, n=n, modes=modes)._with_warnings(*seen.reach_warnings())
         if n < FEWEST_CORRECTIONS:
-            return result._with_warnings(cut_short("the surrogate was corrected"))
+            return result._with_warnings(UNCORRECTED)
         return result._with_warnings(*[POOR_SURROGATE] * (error > LARGEST_TRUSTED_ERROR * mean))
 
     def _expected_variance(self, rates: Array, doubt: float) -> float:
@@ -160,7 +163,7 @@ class Candidates:
 
 def _without_failures(figures: _Figures, values: Array) -> Estimate:
     if len(values) == 0:
-        return Estimate(figures, n=0, warnings=(cut_short("the surrogate was corrected"),))
+        return Estimate(figures, n=0, warnings=(UNCORRECTED,))
     seen = Seen.of_terms(np.zeros(len(values)), None, None, values.min())
     unknown = _Figures(0.0, UNSEEN / len(values), 0.0, bounds=figures.bounds)
     return Estimate(unknown, n=len(values), warnings=(seen.nothing_found(True),))

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from adaptvr._base.typing import Array
-from adaptvr._static.gaussians import Mixture
-from adaptvr._static.mixture_fit import MixtureFit, fit_gaussian
+from adaptvr._static.gaussians import Mixture, crank_nicolson
+from adaptvr._static.mixture_fit import MixtureFit
 from adaptvr._static.tuning import TARGET_ACCEPTANCE
 
 KEPT_SHARE, MOVES, MOST_LEVELS = 0.2, 3, 45
@@ -36,15 +36,14 @@ class Particles(NamedTuple):
             log_mass, rows = log_mass + math.log(len(kept) / count), np.resize(rng.permutation(kept), count)
             normals, values = normals[rows], values[rows]
             for _ in range(MOVES):
-                moved = math.sqrt(1 - step**2) * normals + step * rng.standard_normal(normals.shape)
+                moved = crank_nicolson(normals, step, rng)
                 is_in = (reached := margins(moved)) <= level
                 normals[is_in], values[is_in] = moved[is_in], reached[is_in]
                 step = min(step * math.exp(2 * (is_in.mean() - TARGET_ACCEPTANCE)), 1)
         return cls(normals, log_mass, level)
 
     def mixture(self, weights: Array) -> Mixture:
-        weights, none = weights / weights.sum(), self.normals[:0]
-        return MixtureFit(self.normals, weights, none).fitted(Mixture.of([fit_gaussian(self.normals, weights, none)]))
+        return MixtureFit(self.normals, weights / weights.sum(), self.normals[:0]).afresh()
 
 
 def error_chances(scores: Array) -> Array:

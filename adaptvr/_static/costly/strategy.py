@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from adaptvr._base.advice import cut_short
 from adaptvr._base.budget import Budget
 from adaptvr._base.estimate import Estimate
 from adaptvr._base.threads import one_thread
@@ -17,6 +16,7 @@ from adaptvr._sampling.run import no_estimate
 from adaptvr._static.costly.active_learning import ActiveLearning, ActiveState, learned_from
 from adaptvr._static.costly.correction import Candidates, learned_proposal
 from adaptvr._static.gaussian_mixture import GaussianMixture
+from adaptvr._static.lost_modes import GAVE_UP
 from adaptvr._static.problems import Static
 from adaptvr._static.tuning import (
     CHALLENGE_SHARE,
@@ -55,15 +55,13 @@ def surrogate_strategy(problem: Static, request: Request, otherwise: Callable[[]
     ]
     if not problem._is_event or size > MOST_SURROGATE_INPUTS or 2 * sum(is_lumpy) > size:
         return None
-    if budget.evaluations_left < max(FEWEST_SURROGATE_EVALUATIONS, 2.5 * size):
+    if budget.evaluations_left < (fewest := max(FEWEST_SURROGATE_EVALUATIONS, 2.5 * size)):
         return None
     is_dear = budget.evaluations_left <= MOST_SURROGATE_EVALUATIONS
     if not is_dear and (problem._is_costly or _is_slow(problem, request)):
         affordable = problem._affordable(budget)
         is_reachable = request.goal.has_tolerance and (rtol or 1) >= TIGHTEST_SURROGATE_TOLERANCE
-        is_dear = max(FEWEST_SURROGATE_EVALUATIONS, 2.5 * size) <= affordable and (
-            affordable <= MOST_SURROGATE_EVALUATIONS or is_reachable
-        )
+        is_dear = fewest <= affordable and (affordable <= MOST_SURROGATE_EVALUATIONS or is_reachable)
     is_loose = (rtol or 0) >= LOOSE_TOLERANCE and 4 * size < MOST_SURROGATE_INPUTS and budget.deadline == math.inf
     return _CorrectedSurrogate(problem, request, is_dear, otherwise) if is_dear or is_loose else None
 
@@ -175,4 +173,4 @@ class _CorrectedSurrogate(Learning):
         if state.has_jumps:
             return [JUMPS]
         is_searched = state.challenges >= min(self.challenges, 2 * FEWEST_CHALLENGES) and len(state.surprises) == 0
-        return [] if is_searched or result.mean == 0 else [cut_short("training had looked for every failure mode")]
+        return [] if is_searched or result.mean == 0 else [GAVE_UP]

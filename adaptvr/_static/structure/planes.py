@@ -62,9 +62,8 @@ class Planes:
             own = self._margin((middle := (near + far) / 2) * failure)
             near, far, margin = (near, middle, own) if own <= 0 else (middle, far, margin)
         ladders, safe, point = self.ladders, near * failure, far * failure
-        if (
-            ladders.is_discrete.any()
-        ):  # Then several planes often pass through the point, and fewer through a sparse one.
+        # With discrete inputs several planes often pass through the point, and fewer through a sparse one.
+        if ladders.is_discrete.any():
             is_moved = ladders.at(point) != ladders.medians
             point, safe = (
                 reduced(point * is_moved, lambda own: self._margin(own) <= 0, np.flatnonzero(is_moved)),
