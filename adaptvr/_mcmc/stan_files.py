@@ -100,7 +100,7 @@ def true_order(names: list[str], values: Array, alike: dict[str, Array]) -> tupl
             continue
         # With so many leading indices of an array, this is where each name's value lies.
         keys = ([*indices.T[count:], *indices.T[:count][::-1]] for count in range(indices.shape[1] + 1))
-        options = [np.array(columns)[np.argsort(np.lexsort(own))] for own in keys]
+        options = [np.array(columns), *(np.array(columns)[np.argsort(np.lexsort(own))] for own in keys)]
         if not all(names[column] in alike for column in columns):
             unknown.append(variable)
             continue

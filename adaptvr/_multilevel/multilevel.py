@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_SAMPLES
 from adaptvr._base.arguments import one_of, whole_number
 from adaptvr._base.calls import entry_point
 from adaptvr._base.estimate import Estimate, _Figures
@@ -177,4 +178,4 @@ class _Multilevel(Levels, Parts):
                     f"Level {level} has a kurtosis of {own.kurtosis:.0f}: a few of its {own.n:,} samples decide its "
                     "variance, which may be too low. Smooth a payoff that jumps, or raise `pilot`.",
                 ]
-        return doubts + tail_warnings(tallies[0].gaps, "Take more samples.")
+        return doubts + tail_warnings(tallies[0].gaps, MORE_SAMPLES)

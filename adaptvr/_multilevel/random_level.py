@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from adaptvr._base.advice import MORE_SAMPLES
 from adaptvr._base.arguments import one_of
 from adaptvr._base.budget import Budget
 from adaptvr._base.calls import entry_point
@@ -22,7 +23,7 @@ from adaptvr._base.typing import Array, Seed
 from adaptvr._multilevel.ladder import Ladder
 from adaptvr._multilevel.levels import Levels, decay
 from adaptvr._multilevel.tuning import FEWEST_PILOT_LEVELS, LEAST_RATE_LEAD, LEVEL_PILOT_SAMPLES, MOST_PILOT_LEVELS
-from adaptvr._sampling.array_mean import MORE, with_count_check
+from adaptvr._sampling.array_mean import with_count_check
 from adaptvr._sampling.designed import Integrand, Terms, sample_by_design
 from adaptvr._sampling.designs import Design, Points, even_split
 from adaptvr._sampling.error_bar import FEWEST_HITS, tail_warnings
@@ -164,5 +165,5 @@ class _RandomLevel(Integrand[Seen]):
         )
         estimate = with_count_check(Estimate(figures, n=tails.n, method=method, warnings=self.warnings))
         if tails.nonzero < FEWEST_HITS:
-            return estimate._with_warnings(f"Only {tails.nonzero} samples were not 0, which is too few. {MORE}")
-        return estimate._with_warnings(*tail_warnings(tails, MORE))
+            return estimate._with_warnings(f"Only {tails.nonzero} samples were not 0, which is too few. {MORE_SAMPLES}")
+        return estimate._with_warnings(*tail_warnings(tails, MORE_SAMPLES))

@@ -10,8 +10,6 @@ from adaptvr._base.typing import Array, Seed
 from adaptvr._sampling.error_bar import FEWEST_SAMPLES
 from adaptvr._sampling.request import Goal, Request
 
-MORE = MORE_SAMPLES
-
 
 def array_request(rng: Seed, **only_for_problems: object) -> Request:
     """The request for a call with arrays. It refuses any option that applies only to a problem."""

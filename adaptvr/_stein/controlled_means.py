@@ -17,7 +17,7 @@ from adaptvr._base.threads import one_thread
 from adaptvr._base.typing import Array
 from adaptvr._stein.control import SteinControl
 from adaptvr._stein.cross_fitting import cross_fitted
-from adaptvr._stein.estimate import between_modes, controlled_figures, doubts
+from adaptvr._stein.estimate import between_modes, controlled_figures, doubts, tail_errors
 from adaptvr._stein.frame import spread
 from adaptvr._stein.identity_checks import identity_fault
 from adaptvr._stein.mixing_checks import modes_of_chains, unreached_tail
@@ -120,7 +120,7 @@ def _fitted(
             SteinControl._of((), draws.points, draws.values.shape[1]),
         )
         return figures, doubts(draws, None, figures.standard_error), PLAIN, nothing
-    figures = controlled_figures(draws, controls, least_errors)
+    figures = controlled_figures(draws, controls, np.maximum(least_errors, tail_errors(draws, controls)))
     found = doubts(draws, controls, figures.standard_error)
     if (is_doubtful := np.array(list(map(bool, found))) & draws.values.any(axis=0)).any():
         figures = figures._replace(mean=np.where(is_doubtful, _steadier_means(control, draws, figures), figures.mean))

@@ -14,7 +14,12 @@ from adaptvr._stein.chain_means import Means, lopsided
 from adaptvr._stein.frame import spread
 from adaptvr._stein.identity_checks import BOUNDED, OTHER_CAUSES
 from adaptvr._stein.scored_draws import ScoredDraws
-from adaptvr._stein.tuning import FEWEST_INDEPENDENT_DRAWS, IMPLAUSIBLE_SHIFT_CHANCE, MOSTLY_REMOVED_SHARE
+from adaptvr._stein.tuning import (
+    FEWEST_INDEPENDENT_DRAWS,
+    IMPLAUSIBLE_SHIFT_CHANCE,
+    LONG_TAIL_SPREADS,
+    MOSTLY_REMOVED_SHARE,
+)
 
 EXACT = 1e-9  # A control that leaves this share of the values' spread is exact but for rounding.
 MODES_DIFFER = 3.0  # standard errors
@@ -35,6 +40,19 @@ def controlled_figures(draws: ScoredDraws, controls: Array | None, least_errors:
     with np.errstate(over="ignore"):
         variances = spread(residuals, draws.weights) ** 2 * len(draws) / max(len(draws) - 1, 1)
     return _Figures(means, errors, variances, freedom=freedoms)
+
+
+def tail_errors(draws: ScoredDraws, controls: Array) -> Array:
+    """The plain standard error, for integrands with a long tail that the control has not mostly removed; else 0.
+
+    Such a control narrows the bulk, while the error that is left lies in a tail that the draws hardly reach.
+    """
+    spreads, reaches = spread(draws.values, draws.weights), np.abs(draws.values - draws.weights @ draws.values)
+    is_left = spread(draws.values - controls, draws.weights) > MOSTLY_REMOVED_SHARE * spreads
+    errors, is_long = np.zeros(len(spreads)), reaches.max(axis=0) > LONG_TAIL_SPREADS * spreads
+    if (columns := np.flatnonzero(is_left & is_long)).size:
+        errors[columns] = Means.of(draws, draws.values[:, columns]).errors
+    return errors
 
 
 def doubts(draws: ScoredDraws, controls: Array | None, errors: Array) -> list[str]:

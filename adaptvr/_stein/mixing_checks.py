@@ -24,6 +24,7 @@ from adaptvr._stein.tuning import (
 )
 
 MOST_COMPARED_CHAINS = 64
+INTERLEAVED_ROWS = 2  # The halves alternate this quickly, so that both share each excursion into a tail.
 TAIL_COUNTS = np.array([0, 4, 16, 64])  # The tails that are tested hold so many draws.
 REPARAMETERISE = (
     "Reparameterise the model, as from centred to non-centred, or sample with smaller steps (a higher `adapt_delta` or "
@@ -40,24 +41,33 @@ def unreached_tail(draws: ScoredDraws, coordinate: Callable[[int], str]) -> str:
     frame = replace(Frame.of(draws.points, draws.scores, draws.weights), rotation=np.empty((0, 0)))
     points, scores = frame(draws.points, draws.scores)
     with np.errstate(all="ignore"):
-        if (hierarchy := hierarchy_of(points, scores)) is None:
-            return ""
-        marginal_scores = hierarchy.undone(points, scores).marginal_scores
-        for (own, column), sign in itertools.product(enumerate(hierarchy.hyper), (-1, 1)):
+        for (column, slopes), sign in itertools.product(_marginal_scores(points, scores).items(), (-1, 1)):
             order = np.argsort(sign * points[:, column])
-            evidence, share, count = _shortage(sign * points[order, column], sign * marginal_scores[order, own])
+            evidence, share, count = _shortage(sign * points[order, column], sign * slopes[order])
             # A slow chain misses a tail by chance. In a neck it misses it for good, and no control extrapolates there.
-            is_neck = _narrowing(np.delete(scores, hierarchy.hyper, axis=1)[order]) > LEAST_NECK_NARROWING
+            is_neck = _narrowing(np.delete(scores, column, axis=1)[order]) > LEAST_NECK_NARROWING
             if evidence > MISSED_TAIL_EVIDENCE * (1 if is_neck else draws.memory):
-                column = np.flatnonzero(frame.scales)[column]
+                column = int(np.flatnonzero(frame.scales)[column])
+                some, side = f"Only {count}" if count else "None", "above" if sign > 0 else "below"
                 return (
-                    f"{f'Only {count}' if count else 'None'} of the {len(draws):,} distinct draws of "
-                    f"{coordinate(column)} are {'above' if sign > 0 else 'below'} "
+                    f"{some} of the {len(draws):,} distinct draws of {coordinate(column)} are {side} "
                     f"{draws.points[order[-count - 1], column]:.3g} on the sampler's scale, but the scores put at "
-                    f"least {share:.1%} of the density there. So the sampler is biased, as at "
-                    f"the neck of a funnel. {REPARAMETERISE}"
+                    f"least {share:.1%} of the density there. So the sampler is biased, as at the neck of a funnel. "
+                    f"{REPARAMETERISE}"
                 )
     return ""
+
+
+def _marginal_scores(points: Array, scores: Array) -> dict[int, Array]:
+    """Those of each hyperparameter, by column. They are cross-fitted, as a fit flattens the tails that it has seen."""
+    found: dict[int, Array] = {}
+    is_odd = np.arange(len(points)) // INTERLEAVED_ROWS % 2 == 1
+    for is_held in (is_odd, ~is_odd):
+        if hierarchy := hierarchy_of(points[~is_held], scores[~is_held]):
+            slopes = hierarchy.undone(points[is_held], scores[is_held]).marginal_scores
+            for column, own in zip(hierarchy.hyper.tolist(), slopes.T, strict=True):
+                found.setdefault(column, scores[:, column].copy())[is_held] = own
+    return found
 
 
 def _narrowing(scores: Array) -> float:

@@ -210,3 +210,6 @@ IMPLAUSIBLE_SHIFT_CHANCE = 1e-7
 FEWEST_INDEPENDENT_DRAWS = 10
 # Share of the values' spread that a control must leave for a heavy tail to be warned of. Lowering it warns more often.
 MOSTLY_REMOVED_SHARE = 0.3
+# Standard deviations from the mean to the farthest value, beyond which such a control earns no narrower interval.
+# Lowering it gives up the gain of more skewed integrands.
+LONG_TAIL_SPREADS = 7.0

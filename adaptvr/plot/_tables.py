@@ -141,6 +141,7 @@ def gradient_variance(results: Any, *, figure: Any = None) -> Any:
     return figure
 
 
+@usual_errors
 def variance_split(results: Any, *, figure: Any = None) -> Any:
     """Where the variance of a policy gradient comes from, as shares of that of "baseline", with their intervals.
 

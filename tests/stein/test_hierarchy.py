@@ -11,6 +11,8 @@ from scipy import optimize, special
 import adaptvr as av
 from adaptvr._stein.hierarchy import Hierarchy, HyperBasis
 from adaptvr._stein.hierarchy_fits import hierarchy_of
+from adaptvr._stein.mixing_checks import unreached_tail
+from adaptvr._stein.scored_draws import ScoredDraws
 from adaptvr._stein.stacking import stacked
 
 
@@ -141,3 +143,18 @@ def test_chains_in_different_modes_are_named(size):
         assert not av.stein_control_variates(points[..., 0], points, -noise, rng=0).reliable
     even = av.stein_control_variates(points[..., 0] ** 2, points, -noise, rng=0)
     assert even.reliable and abs(even.mean - 65) < 4 * even.standard_error < 12
+
+
+def test_a_sound_fit_with_many_groups_raises_no_alarm():
+    for seed in range(3):
+        points, scores, *_ = hierarchical(seed, 120, 2, True)
+        assert not unreached_tail(ScoredDraws.of(points, scores, points, np.ones(2000), np.zeros(2000, int)), str)
+
+
+def test_a_long_tail_that_the_control_leaves_keeps_the_plain_error():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(1500, 10)) / np.sqrt(rng.chisquare(7, (1500, 1)) / 7)
+    scores = -17 * points / (7 + np.square(points).sum(axis=1, keepdims=True))
+    result = av.stein_control_variates(points[:, 0] ** 2, points, scores, av.LinearBasis(degree=2), rng=0)
+    assert result.variance < 0.8 * np.var(points[:, 0] ** 2) < 1500 * result.standard_error**2
+    assert abs(result.mean - 7 / 5) < 4 * result.standard_error < 0.5

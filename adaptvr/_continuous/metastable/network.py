@@ -106,8 +106,8 @@ class Network:
         return math.hypot(np.abs(values - means.mean()).sum() / counts.sum() / value, spread)
 
     def durations(self) -> Array:
-        """The mean steps from each well to `stop`."""
-        return self.values(has_unit_costs=True)
+        """The mean steps from each well to `stop`. The crossings are brief, and only their cost is known."""
+        return self.values(has_unit_costs=True, has_free_crossings=True)
 
 
 def well_values(rates: Array, exits: Array, incomes: Array) -> Array:
