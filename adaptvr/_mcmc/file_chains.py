@@ -89,6 +89,7 @@ def is_same_chain(first: CsvTable, second: CsvTable) -> bool:
 
 def _chains(table: CsvTable) -> list[Array]:
     chains, counts, is_warm_up = sampled_rows(table), whole_column(table, DRAW), whole_column(table, WARM_UP)
+    counts = counts if counts is not None and np.ptp(counts) else None  # A constant counts something else.
     position = next((position for position, name in enumerate(table.names) if CHAIN.fullmatch(name)), None)
     if position is not None and len(rows := np.hstack(chains)):
         labels = table.labels(position)[rows]

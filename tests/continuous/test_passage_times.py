@@ -1,6 +1,7 @@
 """Mean passage times of metastable chains, against quadrature."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,8 @@ from scipy import stats
 import adaptvr as av
 from adaptvr._base.budget import Budget
 from adaptvr._continuous.metastable.excursions import Cores, Stay
-from adaptvr._continuous.metastable.network import well_values
+from adaptvr._continuous.metastable.network import Network, well_values
+from adaptvr._continuous.metastable.wells import STOPPED
 
 WELL, TIME = passage(double_well, 0.08, 0.04, -2, 0.9, -1)
 
@@ -29,6 +31,13 @@ def test_the_chain_of_wells_against_a_linear_solve(size, seed):
     exits, incomes = rng.uniform(0.01, 1, size), rng.normal(size=size)
     exact = np.linalg.solve(np.diag(exits + rates.sum(axis=1)) - rates, incomes)
     assert well_values(rates, exits, incomes) == pytest.approx(exact)
+
+
+def test_the_steps_to_the_end_do_not_depend_on_the_units_of_cost():
+    network = Network(SimpleNamespace(wells=[None]))
+    network.spent += 1
+    network.crossings.append(SimpleNamespace(well=0, destination=STOPPED, cost=-1e9, rate=lambda groups: 1e-4))
+    assert network.durations() == pytest.approx([1e4])
 
 
 def test_rates_that_differ_by_more_digits_than_a_float_has():
