@@ -359,7 +359,6 @@ FUNCTIONS: dict[str, tuple[str, ...]] = {
     "polynomial_fits.projection": ("_stein.polynomial_fits:_projection", "training._stein_polynomial_fits:_projection"),
     "polynomial_fits.ridge": (
         "_stein.polynomial_fits:ridge_fit",
-        "_stein.polynomial_fits:_ridge",
         "training._stein_polynomial_fits:_ridge",
     ),
 }

@@ -24,11 +24,12 @@ class _Columns(NamedTuple):
 
 def from_arrays(fit: Any, samples: Any, scores: Any) -> Posterior:
     divergences = None
-    if hasattr(fit, "columns"):
-        flags = [name for name in fit.columns if DIVERGENT.fullmatch(str(name)) and keeps_books(name, fit[name])]
-        divergences = int(fit[flags[0]].sum()) if flags else None
-        if isinstance(samples, list | tuple) and all(isinstance(name, str) for name in samples):
-            samples = _tidied(fit)[list(samples)]
+    keys = fit.keys() if isinstance(fit, Mapping) or hasattr(fit, "columns") else ()
+    for flag in [name for name in keys if DIVERGENT.fullmatch(str(name)) and keeps_books(name, np.asarray(fit[name]))]:
+        divergences = int(np.sum(np.asarray(fit[flag])))
+        fit = {name: own for name, own in fit.items() if name != flag} if isinstance(fit, dict) else fit
+    if hasattr(fit, "columns") and isinstance(samples, list | tuple) and all(isinstance(own, str) for own in samples):
+        samples = _tidied(fit)[list(samples)]
     given = fit if samples is None else samples
     points = _columns("fit" if samples is None else "samples", given)
     values = points if samples is None else _columns("fit", aligned(fit, samples), points)

@@ -23,14 +23,33 @@ from adaptvr._base.threads import ignoring
 from adaptvr._base.typing import Array
 from adaptvr._stein.chain_means import Means, lopsided
 from adaptvr._stein.control import SteinControl, scaled
+from adaptvr._stein.data import WORK_PER_SECOND
+from adaptvr._stein.frame import Frame, spread
+from adaptvr._stein.polynomials import PolynomialGradients, monomials
 from adaptvr._stein.regression import SteinRegression, SteinSettings, SteinState
 from adaptvr._stein.scored_draws import ScoredDraws
-from adaptvr._stein.tuning import CROSS_FITTING_FOLDS, DRAWS_PER_CLIPPED_OUTLIER, MOST_SAFEGUARD_TERMS, OUTLIER_LEEWAY
+from adaptvr._stein.tuning import (
+    CROSS_FITTING_FOLDS,
+    DRAWS_PER_CLIPPED_OUTLIER,
+    LARGE_SAMPLE,
+    MOST_SAFEGUARD_TERMS,
+    MOST_UNSEEN_FACTOR,
+    MOST_WIDE_FOLD_ROWS,
+    MOST_WIDE_MEMORY,
+    MOST_WIDE_SHARE,
+    MOST_WIDE_TERMS,
+    OUTLIER_LEEWAY,
+    UNSEEN_TAIL,
+    WIDE_FOLDS,
+    WIDE_GAIN,
+)
+from adaptvr._stein.wide_quadratics import left_out_fits
 from adaptvr._training.loop import Training
 from adaptvr._training.loop_state import StopCriteria
 from adaptvr._training.trainer import Task
 
 HUGE = 1e300
+FEW_DRAWS = 3
 FITTING_SHARE = 0.75  # Of a fold's time. The rest is for applying its control.
 
 
@@ -60,9 +79,7 @@ def cross_fitted(
     with until_interrupt(), contextlib.suppress(BudgetExhausted):
         chosen = _Folded.of(draws, settings, folds, budget.share(share), rng, simple.states).clipped_to(reach)
     if settings is None:
-        with np.errstate(over="ignore"):
-            shares /= 1 + (chosen.errors / np.maximum(simple.errors, 1e-300)) ** 4
-        shares = np.where(shares > 0.98, 1, shares) * ~lopsided(draws, chosen.controls)
+        shares = _shares(draws, chosen, simple.errors)
     controls = shares * chosen.controls + (1 - shares) * simple.controls
     both = replace(chosen, controls=controls, levels=shares * chosen.levels + (1 - shares) * simple.levels)
     parts = [(fit, part / len(folds)) for own, part in ((chosen, shares), (simple, 1 - shares)) for fit in own.fits]
@@ -73,7 +90,49 @@ def cross_fitted(
         _levels=both.levels.mean(axis=0),
         _spreads=np.mean([fit._spreads for fit in chosen.fits], axis=0),
     )
-    return CrossFit(controls, both.errors * both.caution, control, (chosen if shares.mean() >= 0.5 else simple).method)
+    found = CrossFit(controls, both.cautious_errors, control, (chosen if shares.mean() >= 0.5 else simple).method)
+    if settings is None and safeguard.degree == 1 and all(state.data.modes.max() == 0 for state in simple.states):
+        with until_interrupt():
+            return _with_wide_quadratics(draws, found, simple, chosen.errors, budget.share(share))
+    return found
+
+
+def _with_wide_quadratics(
+    draws: ScoredDraws, found: CrossFit, linear: _Folded, errors: Array, budget: Budget
+) -> CrossFit:
+    """Blend in the quadratics that were too many for the folds, unless the control so far gains more than they may."""
+    frame = Frame.of(draws.points, draws.scores, draws.weights)
+    factors = monomials(frame.dimension, 2, most=min(MOST_WIDE_TERMS, MOST_WIDE_SHARE * len(draws)))
+    if (
+        factors is None
+        or len(factors) <= MOST_SAFEGUARD_TERMS
+        or draws.memory > MOST_WIDE_MEMORY
+        or not linear.errors.any()
+    ):
+        return found
+    lead = np.median(np.square(linear.errors[linear.errors > 0] / np.maximum(errors[linear.errors > 0], 1e-300)))
+    work = len(factors) ** 2 * (len(draws) + len(factors) / 3)
+    if lead > WIDE_GAIN * (1 - len(factors) / len(draws)) or work > WORK_PER_SECOND * budget.seconds_left:
+        return found
+    stretches = np.array_split(np.arange(len(draws)), max(WIDE_FOLDS, len(draws) // MOST_WIDE_FOLD_ROWS))
+    term, controls, levels = left_out_fits(draws, frame, PolynomialGradients(factors), stretches)
+    wide = _Folded(draws, (), (), list(map(len, stretches)), controls, levels)
+    shares = _shares(draws, wide, found.errors / np.maximum(wide.cautious_errors, 1e-300) * wide.errors)
+    terms = (*scaled(found.control._terms, 1 - shares), *scaled([term], shares))
+    method = f"Stein controls cross-fitted on {len(stretches)} folds, led by: polynomial of degree 2"
+    return CrossFit(
+        shares * controls + (1 - shares) * found.controls,
+        shares * wide.cautious_errors + (1 - shares) * found.errors,
+        found.control._with(_terms=terms),
+        method if shares.mean() >= 0.5 else found.method,
+    )
+
+
+def _shares(draws: ScoredDraws, own: _Folded, rival_errors: Array) -> Array:
+    """A control's share beside a rival. It has none where its mean is clearly not 0."""
+    with np.errstate(over="ignore"):
+        shares = 1 / (1 + (own.errors / np.maximum(rival_errors, 1e-300)) ** 4)
+    return np.where(shares > 0.98, 1, shares) * ~lopsided(draws, own.controls)
 
 
 @dataclass(frozen=True)
@@ -159,15 +218,28 @@ class _Folded:
     def errors(self) -> Array:
         return np.maximum(self._usual_errors, self.jackknife)
 
-    @property
-    def caution(self) -> Array:
-        """A factor from 1 to 3 on the error bar, which grows with the control's gain.
+    @cached_property
+    def cautious_errors(self) -> Array:
+        """The nearer a control is to exact, the more of its error lies beyond the draws, unseen even by the jackknife.
 
-        The nearer a control is to exact, the more of its error lies beyond all the draws, unseen even by the jackknife.
+        So the errors get a factor from 1 to 3, which grows with the gain. Two more allowances are for large samples,
+        whose errors are small enough for a remote tail to matter. One is for a control that fails at the outermost few
+        draws. The other is for a tail of mass 1 / n that differs in form from all that was drawn, as where a likelihood
+        levels off. It has a limit, so that an exact control stays nearly so.
         """
-        with np.errstate(divide="ignore", invalid="ignore"):
-            gains = np.nan_to_num(np.log10(Means.of(self.draws, self.draws.values).errors / self.errors))
-        return np.clip(gains - 0.5, 1, 3)
+        residuals = self.draws.values - self.controls
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(Means.of(self.draws, self.draws.values).errors / self.errors, nan=1.0)
+            sizes = np.abs(residuals - np.median(residuals, axis=0)) * self.draws.weights[:, None]
+            squares = np.square(sizes / sizes.max(axis=0))
+            carried = np.nan_to_num(
+                np.partition(squares, -FEW_DRAWS, axis=0)[-FEW_DRAWS:].sum(axis=0) / squares.sum(axis=0)
+            )
+            usual = self.errors * np.clip(np.log10(ratios) - 0.5, 1, 3)
+        wider = np.maximum(usual, self.errors * np.minimum(3 * carried, ratios))
+        unseen = UNSEEN_TAIL * spread(self.draws.values, self.draws.weights) / len(self.draws)
+        wider = np.clip(unseen, wider, MOST_UNSEEN_FACTOR * wider)
+        return usual + min(len(self.draws) / LARGE_SAMPLE, 1) ** 2 * (wider - usual)
 
     @cached_property
     def _usual_errors(self) -> Array:

@@ -6,7 +6,6 @@ draws, as in the Nyström method, which bounds the cost.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -21,7 +20,7 @@ from adaptvr._stein.tuning import (
     BANDWIDTH_FACTORS,
     DEFAULT_KERNEL_CENTRES,
     HOPELESS_KERNEL_RATIO,
-    KERNEL_GROWTH,
+    KERNEL_RATE,
     KERNEL_SCREENING_ROWS,
 )
 
@@ -52,7 +51,7 @@ def _screened_kernel(settings: KernelRidge, data: SteinData) -> tuple[Fit | None
         others = [fit for choice, fit in tried.items() if choice != best]
         return tried[best], [partial(_fitted_already, fit) for fit in others]
     # All the rows may bring the variance far below that on a few, and the more so the fewer the coordinates.
-    hope = KERNEL_GROWTH * data.gain(data.best, tried[best].variances) if data.dimension > 2 else math.inf
+    hope = (len(data) / len(small)) ** (KERNEL_RATE / data.dimension) * data.gain(data.best, tried[best].variances)
     is_hopeless = data.dimension > 2 and (tried[best].variances > HOPELESS_KERNEL_RATIO * data.best).all()
     if is_hopeless or not data.is_worth(data.work(min(len(data), DEFAULT_KERNEL_CENTRES) + exact.size), hope):
         return None, ()

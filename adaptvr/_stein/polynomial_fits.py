@@ -28,7 +28,7 @@ from adaptvr._stein.tuning import (
     FEW_POLYNOMIAL_TERMS,
     MOST_LASSO_INTEGRANDS,
     MOST_LASSO_TERMS,
-    MOST_QUADRATIC_TERMS,
+    MOST_SAFEGUARD_TERMS,
     MOST_TRIED_TERMS,
     POLYNOMIAL_DEGREES,
 )
@@ -89,10 +89,9 @@ class _Ladder:
     gains: tuple[float, ...] = ()
 
     def __call__(self, data: SteinData) -> tuple[Fit | None, Sequence[Candidate]]:
-        degree, most = (
-            self.degrees[0],
-            min(max(len(data), 250), MOST_QUADRATIC_TERMS if self.degrees[0] == 2 else MOST_TRIED_TERMS),
-        )
+        degree, most = self.degrees[0], min(max(len(data), 250), MOST_TRIED_TERMS)
+        if degree == 2 and data.trial_work < math.inf:  # The default has a better way to fit more quadratics.
+            most = min(most, MOST_SAFEGUARD_TERMS)
         features = self.family(data.dimension, degree, MOST_TERMS if degree == 1 else most)
         name, hope = f"{self.name} of degree {degree}", None
         fit = next((own for own in data.known if own.name == name), None)

@@ -121,8 +121,6 @@ MOST_HIERARCHY_TERMS = 900
 POLYNOMIAL_DEGREES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30)
 # Terms at which the degree stops rising. Raising it allows closer, slower fits.
 MOST_TRIED_TERMS = 1200
-# The same for degree 2, which gains most. Raising it keeps the quadratics in more dimensions, at a cubic cost.
-MOST_QUADRATIC_TERMS = 2000
 # Factor on a coefficient's prior size for each degree. Lowering it penalises high degrees more.
 COEFFICIENT_DECAY = 0.5
 # Share of the best variance so far that a higher degree must get below. Raising it goes on for smaller gains.
@@ -138,6 +136,20 @@ LASSO_FOLDS = 4
 # Rows that the lasso uses, besides the checked ones. Raising it gives a closer, slower fit.
 MOST_LASSO_ROWS = 3000
 
+# --- Quadratics that are too many for the folds ---
+# Checked by `benchmarks/stein_summary.py`.
+
+# Terms at most, and their most for each distinct draw. Raising either fits them in more dimensions, at a cubic cost.
+MOST_WIDE_TERMS, MOST_WIDE_SHARE = 3000, 0.8
+# Correlation time, in draws, beyond which they are not tried. Raising it lets more leak between stretches.
+MOST_WIDE_MEMORY = 12
+# Their hoped-for gain over linear controls, given draws to spare. Raising it tries them beside better controls.
+WIDE_GAIN = 30.0
+# Stretches that are left out in turn, at least; and the most rows in one. More give each fit more draws.
+WIDE_FOLDS, MOST_WIDE_FOLD_ROWS = 40, 400
+# Ridge on their terms, as a share of each one's size. Raising it helps where they gain little, and hurts elsewhere.
+WIDE_RIDGE = 0.003
+
 # --- Kernels ---
 # Checked by `benchmarks/stein.py accuracy` and `benchmarks/stein.py rate`.
 
@@ -147,8 +159,9 @@ BANDWIDTH_FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)
 KERNEL_SCREENING_ROWS = 250
 # Centres of a kernel fit, at most. Raising it resolves finer detail, at up to a cubic cost.
 DEFAULT_KERNEL_CENTRES = 700
-# Factor by which all the rows are hoped to cut a screened kernel's variance. Raising it makes the default fit more.
-KERNEL_GROWTH = 20.0
+# A screened kernel's variance is hoped to fall with the rows to this power over the dimension. Raising it makes the
+# default fit more kernels.
+KERNEL_RATE = 10.0
 # Multiple of the least variance so far above which a screened kernel is not fitted to all the rows. Raising it makes
 # more of those fits.
 HOPELESS_KERNEL_RATIO = 50
@@ -197,6 +210,12 @@ MOST_SAFEGUARD_TERMS = 600
 OUTLIER_LEEWAY = 2.0
 # Draws for each outlier beyond the first that may be clipped. Raising it clips fewer.
 DRAWS_PER_CLIPPED_OUTLIER = 500
+# Standard deviations of an integrand, over the draws' number, that an unseen tail may add to a standard error; and the
+# most by which that may multiply it. Raising either widens the intervals of the best controls.
+UNSEEN_TAIL, MOST_UNSEEN_FACTOR = 0.5, 8.0
+# Distinct draws from which such allowances count in full. Lowering it widens the intervals of small samples, which
+# cover without them.
+LARGE_SAMPLE = 2000
 
 # --- Warnings about the result ---
 # Coverage is checked by `benchmarks/stein.py accuracy` and benchmarks/all_estimators.py.

@@ -9,11 +9,14 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 import adaptvr as av
+from adaptvr._stein.frame import Frame
 from adaptvr._stein.hierarchy import Hierarchy, HyperBasis
 from adaptvr._stein.hierarchy_fits import hierarchy_of
 from adaptvr._stein.mixing_checks import unreached_tail
+from adaptvr._stein.polynomials import PolynomialGradients, monomials
 from adaptvr._stein.scored_draws import ScoredDraws
 from adaptvr._stein.stacking import stacked
+from adaptvr._stein.wide_quadratics import left_out_fits
 
 
 def hierarchical(seed, size, scales, is_coupled, draws=2000):
@@ -158,3 +161,39 @@ def test_a_long_tail_that_the_control_leaves_keeps_the_plain_error():
     result = av.stein_control_variates(points[:, 0] ** 2, points, scores, av.LinearBasis(degree=2), rng=0)
     assert result.variance < 0.8 * np.var(points[:, 0] ** 2) < 1500 * result.standard_error**2
     assert abs(result.mean - 7 / 5) < 4 * result.standard_error < 0.5
+
+
+def test_leaving_out_a_stretch_of_wide_quadratics_equals_refitting(monkeypatch):
+    monkeypatch.setattr("adaptvr._stein.wide_quadratics.WIDE_RIDGE", 0.0)
+    rng = np.random.default_rng(0)
+    points, values, weights = rng.normal(size=(40, 3)), rng.normal(size=(40, 2)), rng.uniform(1, 3, 40)
+    draws, features = (
+        ScoredDraws.of(points, -(points**3), values, weights, np.zeros(40)),
+        PolynomialGradients(monomials(3, 2)),
+    )
+    _, controls, levels = left_out_fits(draws, Frame.identity(3), features, np.split(np.arange(40), 5))
+    table, roots = np.column_stack([np.ones(40), features(points, -(points**3))]), np.sqrt(weights)[:, None]
+    coefficients = np.linalg.lstsq((roots * table)[8:], (roots * values)[8:])[0]
+    assert levels[0] == pytest.approx(coefficients[0]) and controls[:8] == pytest.approx(
+        table[:8, 1:] @ coefficients[1:]
+    )
+
+
+def test_quadratics_with_nearly_as_many_terms_as_draws():
+    rng = np.random.default_rng(0)
+    points, form = rng.normal(size=(1000, 37)), rng.normal(size=(37, 37))
+    result = av.stein_control_variates((points @ form * points).sum(axis=1), points, -points, rng=0)
+    assert result.reliable and abs(result.mean - np.trace(form)) < 4 * result.standard_error < 0.5  # Plain: 1.2 each.
+    new = rng.normal(size=(200, 37))
+    assert np.std((new @ form * new).sum(axis=1) - result.approximator(new, -new)) < 2
+
+
+def test_a_tail_of_another_form_beyond_the_draws_is_allowed_for():
+    """The density has a shelf of mass 4e-5, as where a likelihood levels off. No draw is on it."""
+    grid = np.linspace(-40, 9, 200_001)
+    logs = np.logaddexp(-(grid**2) / 2 + grid**3 / 60, -9 - np.hypot(grid + 4, 1))
+    weights = special.softmax(logs)
+    for seed in range(3):
+        points = np.interp(np.random.default_rng(seed).uniform(2e-4, 1, 2000), weights.cumsum(), grid)
+        result = av.stein_control_variates(points, points, np.interp(points, grid, np.gradient(logs, grid)), rng=0)
+        assert abs(result.mean - weights @ grid) < 4 * result.standard_error < 0.004
