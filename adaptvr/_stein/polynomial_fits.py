@@ -90,8 +90,8 @@ class _Ladder:
 
     def __call__(self, data: SteinData) -> tuple[Fit | None, Sequence[Candidate]]:
         degree, most = self.degrees[0], min(max(len(data), 250), MOST_TRIED_TERMS)
-        if degree == 2 and data.trial_work < math.inf:  # The default has a better way to fit more quadratics.
-            most = min(most, MOST_SAFEGUARD_TERMS)
+        if degree == 2 and data.trial_work < math.inf:  # The default has a better way where rows are scarce.
+            most = min(most, max(MOST_SAFEGUARD_TERMS, len(data) // 10))
         features = self.family(data.dimension, degree, MOST_TERMS if degree == 1 else most)
         name, hope = f"{self.name} of degree {degree}", None
         fit = next((own for own in data.known if own.name == name), None)

@@ -40,4 +40,6 @@ def left_out_fits(
         errors = np.linalg.solve(np.eye(len(rows)) - own @ own.T, residuals[rows])
         levels.append(centres + coefficients[0] - own @ inverse[0] @ errors)
         controls[rows] = draws.values[rows] - levels[-1] - errors / roots[rows]
+    if not np.isfinite(controls).all():
+        raise np.linalg.LinAlgError("The quadratics overflow.")
     return Term(frame, features, coefficients[1:]), controls, np.array(levels)
