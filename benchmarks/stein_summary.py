@@ -75,7 +75,7 @@ def posteriors(options):
         gains.append([*plain, *(plain * (sampling + np.array(after[1:])) / (sampling + after[0]))])
         everything.append(np.hstack(verdicts))
         covers, offs = everything[-1]
-        figures = " | ".join(f"{float(f'{gain:.2g}'):,g}" for gain in gains[-1])
+        figures = " | ".join(f"{float(f'{gain:.2g}'):,.10g}" for gain in gains[-1])
         print(
             f"| {name} | {sampling:.2f} | {after[0]:.2f} | {after[2]:.2f} | {figures} | {len(covers) / rows:.0%} "
             f"| {covers.mean():.1%} | {offs.max():.1f} |",

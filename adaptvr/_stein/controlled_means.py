@@ -20,10 +20,10 @@ from adaptvr._stein.cross_fitting import cross_fitted
 from adaptvr._stein.estimate import between_modes, controlled_figures, doubts, tail_errors
 from adaptvr._stein.frame import spread
 from adaptvr._stein.identity_checks import identity_fault
-from adaptvr._stein.mixing_checks import modes_of_chains, unreached_tail
+from adaptvr._stein.mixing_checks import Tails, examined_tails, modes_of_chains
 from adaptvr._stein.regression import SteinSettings
 from adaptvr._stein.scored_draws import ScoredDraws
-from adaptvr._stein.tuning import FEWEST_DISTINCT_DRAWS
+from adaptvr._stein.tuning import FEWEST_DISTINCT_DRAWS, LEAST_NECK_NARROWING, NECK_CAUTION
 
 MOST_INTEGRANDS, MOST_VALUES = 20_000, 50_000_000
 VALUES_AT_ONCE = 8_000_000
@@ -85,7 +85,8 @@ def _checked(
     if (modes := modes_of_chains(draws)).any() and not fault:
         return ControlledMeans(*between_modes(draws, modes), method=f"{PLAIN}, as the chains are in different modes")
     # A missed tail breaks the identity too, and is the more helpful cause to name.
-    if fault := (not modes.any() and unreached_tail(draws, coordinate)) or fault:
+    tails = Tails() if modes.any() else examined_tails(draws, coordinate)
+    if fault := tails.fault or fault:
         return ControlledMeans(plain, plain, no_doubts, f"{fault} This result is the plain mean.")
     if isinstance(approximator, SteinControl):
         controls, least_errors, method = _applied(approximator, draws)
@@ -101,6 +102,10 @@ def _checked(
     ]
     each, reasons, methods, fitted = zip(*parts, strict=True)
     joined: dict[str, Any] = {name: np.hstack([getattr(own, name) for own in each]) for name in PER_INTEGRAND}
+    if tails.narrowing > LEAST_NECK_NARROWING and draws.memory > 1:
+        # A chain with a fixed step is slow to enter a neck, and a control narrows the interval more than that bias.
+        errors = joined["standard_error"]
+        joined["standard_error"] = np.clip(plain.standard_error, errors, NECK_CAUTION * errors)
     means = ControlledMeans(plain._replace(**joined), plain, [*itertools.chain(*reasons)], method=PLAIN + NO_TIME)
     if methods[0] == PLAIN:
         return means

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import integrate, special
@@ -32,30 +33,36 @@ REPARAMETERISE = (
 )
 
 
-def unreached_tail(draws: ScoredDraws, coordinate: Callable[[int], str]) -> str:
-    """Say so if a tail of a hyperparameter has far fewer draws than its scores call for, as at a funnel's neck.
+class Tails(NamedTuple):
+    fault: str = ""
+    narrowing: float = 1.0  # This is how many times narrower the density is in the narrowest tail than in the middle.
+
+
+def examined_tails(draws: ScoredDraws, coordinate: Callable[[int], str]) -> Tails:
+    """It is a fault if a hyperparameter's tail has far fewer draws than its scores call for, as at a funnel's neck.
 
     Once the hierarchy is undone, its score is nearly that of its marginal law. So integrating it gives the density in
     the tail, however seldom the sampler went there.
     """
     frame = replace(Frame.of(draws.points, draws.scores, draws.weights), rotation=np.empty((0, 0)))
-    points, scores = frame(draws.points, draws.scores)
+    (points, scores), most = frame(draws.points, draws.scores), 1.0
     with np.errstate(all="ignore"):
         for (column, slopes), sign in itertools.product(_marginal_scores(points, scores).items(), (-1, 1)):
             order = np.argsort(sign * points[:, column])
             evidence, share, count = _shortage(sign * points[order, column], sign * slopes[order])
             # A slow chain misses a tail by chance. In a neck it misses it for good, and no control extrapolates there.
-            is_neck = _narrowing(np.delete(scores, column, axis=1)[order]) > LEAST_NECK_NARROWING
+            most = max(most, narrowing := _narrowing(np.delete(scores, column, axis=1)[order]))
+            is_neck = narrowing > LEAST_NECK_NARROWING
             if evidence > MISSED_TAIL_EVIDENCE * (1 if is_neck else draws.memory):
                 column = int(np.flatnonzero(frame.scales)[column])
                 some, side = f"Only {count}" if count else "None", "above" if sign > 0 else "below"
-                return (
+                return Tails(
                     f"{some} of the {len(draws):,} distinct draws of {coordinate(column)} are {side} "
                     f"{draws.points[order[-count - 1], column]:.3g} on the sampler's scale, but the scores put at "
                     f"least {share:.1%} of the density there. So the sampler is biased, as at the neck of a funnel. "
                     f"{REPARAMETERISE}"
                 )
-    return ""
+    return Tails(narrowing=most)
 
 
 def _marginal_scores(points: Array, scores: Array) -> dict[int, Array]:

@@ -20,7 +20,9 @@ FEWEST_DRAWS_AT_EDGE = 32
 # it catches slighter funnels.
 MISSED_TAIL_EVIDENCE = 12.0
 # Factor by which the density narrows towards a tail, for that to be a neck. Lowering it flags more slow chains.
-LEAST_NECK_NARROWING = 2.5
+LEAST_NECK_NARROWING = 2.1
+# Factor on the standard errors of a chain with such a neck, up to the plain ones. Lowering it lets more bias through.
+NECK_CAUTION = 3.0
 # Share of the transitions that may diverge, at the price of a wider interval, before every result is doubtful.
 MOST_DIVERGENT_SHARE = 0.001
 # Standard deviations of a quantity that are then added to its error, times that share. Raising it widens the interval.

@@ -12,7 +12,7 @@ import adaptvr as av
 from adaptvr._stein.frame import Frame
 from adaptvr._stein.hierarchy import Hierarchy, HyperBasis
 from adaptvr._stein.hierarchy_fits import hierarchy_of
-from adaptvr._stein.mixing_checks import unreached_tail
+from adaptvr._stein.mixing_checks import examined_tails
 from adaptvr._stein.polynomials import PolynomialGradients, monomials
 from adaptvr._stein.scored_draws import ScoredDraws
 from adaptvr._stein.stacking import stacked
@@ -151,7 +151,7 @@ def test_chains_in_different_modes_are_named(size):
 def test_a_sound_fit_with_many_groups_raises_no_alarm():
     for seed in range(3):
         points, scores, *_ = hierarchical(seed, 120, 2, True)
-        assert not unreached_tail(ScoredDraws.of(points, scores, points, np.ones(2000), np.zeros(2000, int)), str)
+        assert not examined_tails(ScoredDraws.of(points, scores, points, np.ones(2000), np.zeros(2000, int)), str).fault
 
 
 def test_a_long_tail_that_the_control_leaves_keeps_the_plain_error():
@@ -197,3 +197,13 @@ def test_a_tail_of_another_form_beyond_the_draws_is_allowed_for():
         points = np.interp(np.random.default_rng(seed).uniform(2e-4, 1, 2000), weights.cumsum(), grid)
         result = av.stein_control_variates(points, points, np.interp(points, grid, np.gradient(logs, grid)), rng=0)
         assert abs(result.mean - weights @ grid) < 4 * result.standard_error < 0.004
+
+
+def test_a_chain_beside_a_neck_gets_a_wider_interval(monkeypatch):
+    points, scores = funnel(0, 3, -50)
+    order = np.argsort(np.arange(2000) // 8 + points[:, -1] / 100)  # Neighbours are alike, as in a chain.
+    values, points, scores = np.cos(points[order, -1]), points[order], scores[order]
+    wide = av.stein_control_variates(values, points, scores, av.LinearBasis(degree=3), rng=0)
+    monkeypatch.setattr("adaptvr._stein.controlled_means.NECK_CAUTION", 1.0)
+    narrow = av.stein_control_variates(values, points, scores, av.LinearBasis(degree=3), rng=0)
+    assert wide.mean == narrow.mean and narrow.standard_error < wide.standard_error <= 3 * narrow.standard_error
