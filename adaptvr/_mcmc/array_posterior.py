@@ -31,8 +31,13 @@ def from_arrays(fit: Any, samples: Any, scores: Any) -> Posterior:
     if hasattr(fit, "columns") and isinstance(samples, list | tuple) and all(isinstance(own, str) for own in samples):
         samples = _tidied(fit)[list(samples)]
     given = fit if samples is None else samples
-    points = _columns("fit" if samples is None else "samples", given)
-    values = points if samples is None else _columns("fit", aligned(fit, samples), points)
+    if hasattr(fit, "columns") and "chain" in (index := _tidied(fit).index).names:
+        samples, scores = (_on_rows(own, fit, index) for own in (samples, scores))
+        values = _columns("fit", fit)
+        points = values if samples is None else _columns("samples", samples, values)
+    else:
+        points = _columns("fit" if samples is None else "samples", given)
+        values = points if samples is None else _columns("fit", aligned(fit, samples), points)
     _require_chains_first(points.array)
     if callable(scores) or hasattr(scores, "log_prob"):
         gradients = scores_of(scores, points.array.reshape(-1, len(points.names)), points.shapes)
@@ -75,6 +80,13 @@ def _tidied(frame: Any) -> Any:
     if levels:
         frame = frame.rename(columns=levels).set_index(list(levels.values()), append=any(frame.index.names))
     return frame[[name for name in frame.columns if not keeps_books(str(name), frame[name])]]
+
+
+def _on_rows(given: Any, fit: Any, index: Any) -> Any:
+    """A table with a row for each of the fit's, under the fit's `index` of chains, so that both are split alike."""
+    if isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == len(fit):
+        return type(fit)(given, index)
+    return _tidied(given).set_axis(index) if hasattr(given, "columns") and given.index.equals(fit.index) else given
 
 
 def _columns(name: str, given: Any, like: _Columns | None = None) -> _Columns:

@@ -129,7 +129,8 @@ def _from_xarray(array: Any) -> Array:
 
 def _from_pandas(name: str, table: Any, index: Any) -> Labelled:
     shape: tuple[int, ...] = (len(table),)
-    if index is not None and index.is_unique and len(index) == len(table) and index.isin(table.index).all():
+    is_alike = index is not None and (len(index), index.nlevels) == (len(table), table.index.nlevels)
+    if is_alike and index.is_unique and index.isin(table.index).all():
         table = table.loc[index]
     levels = [axis for axis in LEADING if axis in table.index.names]
     if levels == list(LEADING) and table.index.to_frame()[levels].duplicated().any():

@@ -285,6 +285,10 @@ def test_a_frames_own_columns_for_the_sampler():
         frame.assign(rate=np.exp(frame["a"])), samples=["a"], scores=lambda x: 3 - np.exp(x), rng=0
     )
     assert_right(table, {"rate": 3})
+    mixed = frame.sort_values("draw")  # The chains now alternate.
+    logs = mixed[["a", "step"]]
+    for samples, scores in ((None, SHAPES - np.exp(logs)), (logs.to_numpy(), SHAPES - np.exp(logs.to_numpy()))):
+        assert_right(av.stein_summary(mixed, samples=samples, scores=scores, rng=0), {"a": special.digamma(3)})
 
 
 def test_long_format_and_swapped_axes_are_refused():
