@@ -133,16 +133,15 @@ def _draws_in(tables: list[CsvTable], outputs: list[CsvTable], samples: Names = 
     _require_one_model(tables, [[table.names[at] for at in own[0]] for table, own in zip(tables, layouts, strict=True)])
     (points, gradients, sign), chains = layouts[0], FileChains.of(tables)
     names, shape = tuple(chains.names[at] for at in points), slice(None) if len(chains.chains) > 1 else 0
-    draws = Draws(
-        chains.columns(points)[shape], sign * chains.columns(gradients)[shape], chains.divergences(), names, chains
-    )
+    values = chains.columns(points)
+    draws = Draws(values[shape], sign * chains.columns(gradients)[shape], chains.divergences(), names, chains)
     if sign > 0:
         return replace(draws, _score_columns=frozenset(gradients))
     _require_one_model(outputs, [own.names for own in outputs])
     usual = FileChains.of(_in_order_of(tables, outputs)) if outputs else None
     shared = sorted(set(names) & set(usual.names), key=usual.names.index) if usual else []
     alike = usual.columns(list(map(usual.names.index, shared)), finite=False)[0].T if usual else ()
-    order, unordered = true_order(list(names), chains.columns(points)[0], dict(zip(shared, alike, strict=True)))
+    order, unordered = true_order(list(names), values[0], dict(zip(shared, alike, strict=True)))
     momenta = {
         at for at, name in enumerate(chains.names) if name[:2] == "p_" and name[2:] in names and at not in points
     }

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from adaptvr._mcmc.csv_table import CsvTable
 from adaptvr._mcmc.draws_file import Draws, Names, draws_of
 from adaptvr._mcmc.file_chains import Reader
 from adaptvr._mcmc.file_text import Paths, files_of
@@ -28,10 +27,6 @@ def from_files(paths: Paths, diagnostics: Paths | None, reader: Reader, samples:
     if diagnostics is not None and scores is None and not any(map(diagnostic_columns, tables)):
         raise ValueError(f"{files[-1]} is not a diagnostic file, which has columns p_x and g_x for each parameter x.")
     return from_draws(draws_of(tables, reader, samples, scores))
-
-
-def from_table(table: CsvTable, samples: Names, scores: Names) -> Posterior:
-    return from_draws(draws_of([table], Reader(None, None), samples, scores))
 
 
 def from_draws(draws: Draws) -> Posterior:

@@ -13,9 +13,10 @@ import numpy as np
 from adaptvr._base.typing import Array
 from adaptvr._mcmc.array_posterior import from_arrays, variables_of
 from adaptvr._mcmc.csv_table import tables_in
-from adaptvr._mcmc.draws_file import Draws
+from adaptvr._mcmc.draws_file import Draws, draws_of
 from adaptvr._mcmc.file_chains import Reader
-from adaptvr._mcmc.file_posterior import from_draws, from_files, from_table
+from adaptvr._mcmc.file_posterior import from_draws, from_files
+from adaptvr._mcmc.file_text import files_of
 from adaptvr._mcmc.posterior import Posterior, flattened
 from adaptvr._mcmc.score_columns import DIVERGENT
 from adaptvr._mcmc.stan_files import HOW_TO_GET_GRADIENTS
@@ -54,7 +55,7 @@ def posterior_of(fit: Any, diagnostics: Any, samples: Any, scores: Any, reader: 
         return _from_arviz(fit, samples, scores)
     if hasattr(fit, "iloc") and are_names:
         text = fit.to_csv(index=any(fit.index.names), na_rep="nan")
-        return from_table(tables_in(Path("the DataFrame"), text, ".")[0], samples, scores)
+        return from_draws(draws_of(tables_in(Path("the DataFrame"), text, ".")[:1], reader, samples, scores))
     if scores is None:
         raise TypeError(f"`fit` must be {KINDS}. Got {type(fit).__name__}, and no `scores`.")
     return from_arrays(fit, samples, scores)
@@ -67,9 +68,10 @@ def _are_texts(given: Any) -> bool:
 
 def _from_stan_output(files: list[str], reader: Reader) -> Posterior:
     """A fit that was loaded from its output files does not know its diagnostic ones, which may still be there."""
-    if not reader.companions(reader.tables([Path(files[0])]), "diagnostic_file"):
+    outputs = reader.tables(files_of("fit", files))
+    if not (diagnostics := reader.companions(outputs, "diagnostic_file")):
         raise ValueError(f"This fit has no diagnostic files. {HOW_TO_GET_GRADIENTS}")
-    return from_files(files, None, reader, None, None)
+    return from_draws(draws_of(outputs + diagnostics, reader, None, None))
 
 
 def _from_arviz(data: Any, samples: Any, scores: Any) -> Posterior:
@@ -84,11 +86,8 @@ def _from_arviz(data: Any, samples: Any, scores: Any) -> Posterior:
     values, names = flattened({name: own for name, own in variables.items() if not name.endswith("__")}, labels)
     flags = [own for name, own in statistics.items() if DIVERGENT.fullmatch(name)]
     if hasattr(scores, "compile_dlogp"):
-        groups = [
-            posterior,
-            *[getattr(data, "unconstrained_posterior", None)] * hasattr(data, "unconstrained_posterior"),
-        ]
-        found = _from_pymc(scores, groups)
+        unconstrained = [data.unconstrained_posterior] if hasattr(data, "unconstrained_posterior") else []
+        found = _from_pymc(scores, [posterior, *unconstrained])
     elif scores is not None:
         found = from_arrays(posterior if samples is None else aligned(samples, posterior), None, scores)
     elif {"unconstrained_draw", "gradient"} <= statistics.keys():
@@ -105,9 +104,9 @@ def _from_pymc(model: Any, groups: list[Any]) -> Posterior:
     for group in groups:
         # The model takes each variable's entries in the order of its own labels.
         labels = {axis: list(own) for axis, own in model.coords.items() if own is not None and axis in group.indexes}
-        for axis in (axis for axis, own in labels.items() if len(own) != len(group.indexes[axis])):
+        if short := [axis for axis, own in labels.items() if len(own) != len(group.indexes[axis])]:
             raise ValueError(
-                f"The draws lack some of the model's {axis!r}. Give them all, and choose with `quantities`."
+                f"The draws lack some of the model's {short[0]!r}. Give them all, and choose with `quantities`."
             )
         moved = {axis: own for axis, own in labels.items() if set(own) == set(group.indexes[axis])}
         variables |= variables_of(group.sel(moved))[0]

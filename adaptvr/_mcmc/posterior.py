@@ -19,7 +19,7 @@ class Posterior:
     """Arrays of shape (chains, draws, columns)."""
 
     samples: Array  # These are on the sampler's scale, as are the scores.
-    scores: Any  # An array, or a function of the samples.
+    scores: Array
     coordinates: Sequence[str]
     values: Array
     names: Sequence[str]

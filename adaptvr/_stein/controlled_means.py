@@ -23,7 +23,7 @@ from adaptvr._stein.identity_checks import identity_fault
 from adaptvr._stein.mixing_checks import Tails, examined_tails, modes_of_chains
 from adaptvr._stein.regression import SteinSettings
 from adaptvr._stein.scored_draws import ScoredDraws
-from adaptvr._stein.tuning import FEWEST_DISTINCT_DRAWS, LEAST_NECK_NARROWING, NECK_CAUTION
+from adaptvr._stein.tuning import FEWEST_DISTINCT_DRAWS, NECK_CAUTION
 
 MOST_INTEGRANDS, MOST_VALUES = 20_000, 50_000_000
 VALUES_AT_ONCE = 8_000_000
@@ -102,7 +102,7 @@ def _checked(
     ]
     each, reasons, methods, fitted = zip(*parts, strict=True)
     joined: dict[str, Any] = {name: np.hstack([getattr(own, name) for own in each]) for name in PER_INTEGRAND}
-    if tails.narrowing > LEAST_NECK_NARROWING and draws.memory > 1:
+    if tails.has_neck and draws.memory > 1:
         # A chain with a fixed step is slow to enter a neck, and a control narrows the interval more than that bias.
         errors = joined["standard_error"]
         joined["standard_error"] = np.clip(plain.standard_error, errors, NECK_CAUTION * errors)

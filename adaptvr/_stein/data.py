@@ -53,7 +53,7 @@ class Fit:
 
     @property
     def variances(self) -> Array:
-        return _losses(self.errors)
+        return losses(self.errors)
 
 
 @dataclass(frozen=True)
@@ -210,7 +210,7 @@ class SteinData:
         ranked = np.argsort(path.explained)[np.count_nonzero(self.units == 0) - (not self.units.any()) :]
         sample = np.unique(ranked[np.linspace(0, len(ranked) - 1, SAMPLED_INTEGRANDS).round().astype(int)])
         trials = path.singly_left_out(rotated, targets, sample) * factors
-        choices = _losses(trials).argmin(axis=0)
+        choices = losses(trials).argmin(axis=0)
         if self.block == 1 and len(sample) == targets.shape[1]:
             return choices, trials[choices, :, sample].T
         # Rows that are left out singly still have their neighbours in the fit, which favours too small a ridge.
@@ -218,12 +218,13 @@ class SteinData:
         choices, errors = np.zeros(targets.shape[1], dtype=int), np.full(targets.shape, np.inf)
         for ridge in np.unique(np.minimum(shortlist, len(path.ridges) - 1)).tolist():
             trial = path.left_out(rotated, targets, self.block, ridge) * factors[ridge]
-            is_better = _losses(trial) <= _losses(errors)
+            is_better = losses(trial) <= losses(errors)
             choices[is_better], errors = ridge, np.where(is_better, trial, errors)
         return choices, errors
 
 
-def _losses(errors: Array) -> Array:
+def losses(errors: Array) -> Array:
+    """The sums of squares over the rows of (..., rows, integrands). One that is NaN counts as infinite."""
     return np.nan_to_num(np.einsum("...rk,...rk->...k", errors, errors), nan=np.inf, posinf=np.inf)
 
 

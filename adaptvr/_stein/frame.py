@@ -29,9 +29,7 @@ class Frame:
 
     @classmethod
     def of(cls, points: Array, scores: Array, weights: Array, always_rotate: bool = False) -> Frame:
-        centre, spreads, score_spreads = weights @ points, spread(points, weights), spread(scores, weights)
-        scales = np.sqrt(spreads) / np.sqrt(np.where(score_spreads > 0, score_spreads, 1 / np.maximum(spreads, 1e-300)))
-        frame = cls(centre, scales, np.empty((0, 0)))
+        frame = cls.on_axes(points, scores, weights)
         if not 1 < frame.dimension <= min(MOST_ROTATED, len(points) / 3):
             return frame
         outer, inner = (np.cov(part.T, aweights=weights, ddof=0) for part in frame(points, scores))
@@ -39,7 +37,14 @@ class Frame:
         strongest = np.abs(np.triu(outer / np.outer(sizes, sizes), 1)).max()
         if not always_rotate and strongest < LEAST_ROTATED_CORRELATION + 2 * np.sqrt(weights @ weights):
             return frame
-        return cls(centre, scales, matrix_power(balancing(outer, inner), 0.5))
+        return cls(frame.centre, frame.scales, matrix_power(balancing(outer, inner), 0.5))
+
+    @classmethod
+    def on_axes(cls, points: Array, scores: Array, weights: Array) -> Frame:
+        """One that only centres and scales."""
+        centre, spreads, score_spreads = weights @ points, spread(points, weights), spread(scores, weights)
+        scales = np.sqrt(spreads) / np.sqrt(np.where(score_spreads > 0, score_spreads, 1 / np.maximum(spreads, 1e-300)))
+        return cls(centre, scales, np.empty((0, 0)))
 
     @classmethod
     def identity(cls, dimension: int) -> Frame:

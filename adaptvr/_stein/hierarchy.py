@@ -19,6 +19,7 @@ from adaptvr._base.typing import Array
 from adaptvr._stein.features import Features
 
 SQUASH = 4.0  # The basis levels off beyond this many standard deviations, so that it is tame where it saw no draws.
+GROUP_DEGREES = (0, 1, 1, 1, 1, 2, 2, 2)  # Each group of features has one.
 MOST_PAIRS = 150  # Up to this many pairs of the coordinates u get a term each.
 
 
@@ -98,7 +99,7 @@ class Hierarchy(HyperBasis, Features):
         count, others = len(self.hyper), self.means.shape[2]
         sizes = [others, others, others + count, others, others * (count - 1), len(self._pairs[0]), others, 2 * others]
         marginal = np.tile(self.orders / 2, count)
-        return np.append(marginal, np.repeat([0, 1, 1, 1, 1, 2, 2, 2][: self.groups], sizes[: self.groups]))
+        return np.append(marginal, np.repeat(GROUP_DEGREES[: self.groups], sizes[: self.groups]))
 
     def undone(self, points: Array, scores: Array) -> Undone:
         terms, derivatives = self.basis(points)

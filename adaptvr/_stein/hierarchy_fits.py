@@ -16,7 +16,7 @@ import numpy as np
 from adaptvr._base.typing import Array
 from adaptvr._stein.data import Candidate, Fit, SteinData
 from adaptvr._stein.frame import MOST_ROTATED, balancing, matrix_power
-from adaptvr._stein.hierarchy import Hierarchy, HyperBasis
+from adaptvr._stein.hierarchy import GROUP_DEGREES, Hierarchy, HyperBasis
 from adaptvr._stein.polynomial_fits import ridge_fit
 from adaptvr._stein.tuning import (
     CLOSE_FIT,
@@ -46,7 +46,7 @@ def hierarchy_candidate(data: SteinData) -> tuple[Fit | None, Sequence[Candidate
     if not data.has_time_for(data.work(4 * data.dimension)) or not (found := hierarchy_of(data.points, data.scores)):
         return None, ()
     most = min(len(data) / 3, MOST_HIERARCHY_TERMS)
-    while (wider := replace(found, groups=found.groups + 1)).size <= most and found.groups < 8:
+    while (wider := replace(found, groups=found.groups + 1)).size <= most and found.groups < len(GROUP_DEGREES):
         found = wider
     return ridge_fit(data, found, "hierarchy"), ()
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +34,7 @@ REPARAMETERISE = (
 
 class Tails(NamedTuple):
     fault: str = ""
-    narrowing: float = 1.0  # This is how many times narrower the density is in the narrowest tail than in the middle.
+    has_neck: bool = False  # If so, the density is far narrower in some tail than in the middle.
 
 
 def examined_tails(draws: ScoredDraws, coordinate: Callable[[int], str]) -> Tails:
@@ -44,15 +43,15 @@ def examined_tails(draws: ScoredDraws, coordinate: Callable[[int], str]) -> Tail
     Once the hierarchy is undone, its score is nearly that of its marginal law. So integrating it gives the density in
     the tail, however seldom the sampler went there.
     """
-    frame = replace(Frame.of(draws.points, draws.scores, draws.weights), rotation=np.empty((0, 0)))
-    (points, scores), most = frame(draws.points, draws.scores), 1.0
+    frame = Frame.on_axes(draws.points, draws.scores, draws.weights)
+    (points, scores), has_neck = frame(draws.points, draws.scores), False
     with np.errstate(all="ignore"):
         for (column, slopes), sign in itertools.product(_marginal_scores(points, scores).items(), (-1, 1)):
             order = np.argsort(sign * points[:, column])
             evidence, share, count = _shortage(sign * points[order, column], sign * slopes[order])
             # A slow chain misses a tail by chance. In a neck it misses it for good, and no control extrapolates there.
-            most = max(most, narrowing := _narrowing(np.delete(scores, column, axis=1)[order]))
-            is_neck = narrowing > LEAST_NECK_NARROWING
+            is_neck = _narrowing(np.delete(scores, column, axis=1)[order]) > LEAST_NECK_NARROWING
+            has_neck |= is_neck
             if evidence > MISSED_TAIL_EVIDENCE * (1 if is_neck else draws.memory):
                 column = int(np.flatnonzero(frame.scales)[column])
                 some, side = f"Only {count}" if count else "None", "above" if sign > 0 else "below"
@@ -62,7 +61,7 @@ def examined_tails(draws: ScoredDraws, coordinate: Callable[[int], str]) -> Tail
                     f"least {share:.1%} of the density there. So the sampler is biased, as at the neck of a funnel. "
                     f"{REPARAMETERISE}"
                 )
-    return Tails(narrowing=most)
+    return Tails(has_neck=has_neck)
 
 
 def _marginal_scores(points: Array, scores: Array) -> dict[int, Array]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from adaptvr._base.typing import Array
-from adaptvr._stein.data import Fit, SteinData
+from adaptvr._stein.data import Fit, SteinData, losses
 from adaptvr._stein.tuning import BLEND_RIVAL_RATIO, LEAST_BLEND_SHARE
 
 MOST_ROUNDS = 40
@@ -37,7 +37,7 @@ def stacked(errors: Sequence[Array]) -> tuple[Array, Array]:
     All integrands are solved at once, by the pairwise Frank-Wolfe method with exact steps.
     """
     with np.errstate(all="ignore"):
-        sizes = np.nan_to_num([np.einsum("rk,rk->k", own, own) for own in errors], nan=np.inf, posinf=np.inf)
+        sizes = np.array(list(map(losses, errors)))
     least, every = sizes.min(axis=0), np.arange(sizes.shape[1])
     is_best = np.arange(len(sizes))[:, None] == sizes.argmin(axis=0)
     is_rival = is_best | ((sizes <= BLEND_RIVAL_RATIO * least) & (least > 0) & (least < np.inf))
