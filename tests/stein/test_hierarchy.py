@@ -188,15 +188,23 @@ def test_quadratics_with_nearly_as_many_terms_as_draws():
     assert np.std((new @ form * new).sum(axis=1) - result.approximator(new, -new)) < 2
 
 
-def test_a_tail_of_another_form_beyond_the_draws_is_allowed_for():
+def test_a_tail_of_another_form_beyond_the_draws_is_allowed_for(monkeypatch):
     """The density has a shelf of mass 4e-5, as where a likelihood levels off. No draw is on it."""
     grid = np.linspace(-40, 9, 200_001)
     logs = np.logaddexp(-(grid**2) / 2 + grid**3 / 60, -9 - np.hypot(grid + 4, 1))
-    weights = special.softmax(logs)
+    weights, widened = special.softmax(logs), []
     for seed in range(3):
         points = np.interp(np.random.default_rng(seed).uniform(2e-4, 1, 2000), weights.cumsum(), grid)
-        result = av.stein_control_variates(points, points, np.interp(points, grid, np.gradient(logs, grid)), rng=0)
+        scores = np.interp(points, grid, np.gradient(logs, grid))
+        result = av.stein_control_variates(points, points, scores, rng=0)
         assert abs(result.mean - weights @ grid) < 4 * result.standard_error < 0.004
+        # This shelf shows a little in the scores, so the interval would hold anyway. The allowance is checked apart.
+        with monkeypatch.context() as patch:
+            patch.setattr("adaptvr._stein.folded.UNSEEN_TAIL", 0.0)
+            bare = av.stein_control_variates(points, points, scores, rng=0).standard_error
+        assert result.standard_error == pytest.approx(np.clip(0.5 * points.std() / 2000, bare, 8 * bare), rel=1e-3)
+        widened.append(result.standard_error > 1.01 * bare)
+    assert any(widened)
 
 
 def test_a_chain_beside_a_neck_gets_a_wider_interval(monkeypatch):
